@@ -5,7 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from wetlands_runtime import EnvironmentManager
-from wetlands_transfer import registry, scratch
+from wetlands_transfer import registry
+from wetlands_transfer.system import scratch
 
 from support import ROOT, leaks
 

@@ -5,7 +5,11 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from wetlands_transfer import __version__ as __version__
+
 if TYPE_CHECKING:
+    from .calls.routines import routine as routine
+    from .calls.stream import Stream as Stream
     from .environment import Environment as Environment
     from .environment_manager import EnvironmentManager as EnvironmentManager
     from .exceptions import ExecutionException as ExecutionException
@@ -14,40 +18,38 @@ if TYPE_CHECKING:
     from .pool.options import WorkerChooser as WorkerChooser
     from .pool.options import WorkerInfo as WorkerInfo
     from .provision.errors import ProvisionError as ProvisionError
-    from .routines import routine as routine
-    from .stream import Stream as Stream
-    from .task import Task as Task
-    from .task import TaskEvent as TaskEvent
-    from .task_state import TaskEventType as TaskEventType
-    from .task_state import TaskStatus as TaskStatus
+    from .tasks.state import TaskEventType as TaskEventType
+    from .tasks.state import TaskStatus as TaskStatus
+    from .tasks.task import Task as Task
+    from .tasks.task import TaskEvent as TaskEvent
     from .worker.handle import RemoteTaskHandle as RemoteTaskHandle
 
 # Names load on first use, because every worker imports this package and needs none of the host's side.
-_HOMES = {
+_MODULES = {
     "Environment": "environment",
     "EnvironmentManager": "environment_manager",
     "ExecutionException": "exceptions",
     "ProvisionError": "provision.errors",
     "QueueFullError": "exceptions",
     "RemoteTaskHandle": "worker.handle",
-    "Stream": "stream",
-    "Task": "task",
-    "TaskEvent": "task",
-    "TaskEventType": "task_state",
-    "TaskStatus": "task_state",
+    "Stream": "calls.stream",
+    "Task": "tasks.task",
+    "TaskEvent": "tasks.task",
+    "TaskEventType": "tasks.state",
+    "TaskStatus": "tasks.state",
     "WorkerChooser": "pool.options",
     "WorkerInfo": "pool.options",
-    "routine": "routines",
+    "routine": "calls.routines",
     "show_logs": "logs",
 }
-__all__ = sorted(_HOMES)
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+    return sorted({*globals(), *_MODULES})

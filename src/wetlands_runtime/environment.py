@@ -14,23 +14,22 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Callable, Literal
 
-from wetlands_transfer import TransferHandle, forks, registry
-from wetlands_transfer.encoding.prepared import PreparedValue
-from wetlands_transfer.encoding.shipment import Shipment
+from wetlands_transfer import TransferHandle, registry
+from wetlands_transfer.engine import Packer, PreparedValue, forks
 
-from . import progress as bars
-from . import routines
-from .calls import ModulePath, Request, Transfer, captured, locate
-from .dispatch import Destination
-from .executor import EnvironmentExecutor
-from .mapping import MapIterator
+from .calls import progress as bars
+from .calls import routines
+from .calls.dispatch import Destination
+from .calls.executor import EnvironmentExecutor
+from .calls.map import MapIterator
+from .calls.options import CallOptions, ModulePath, Transfer, captured, locate
+from .calls.stream import Stream, StreamJob
 from .pool.job import Job
 from .pool.options import Options, WorkerChooser, is_count
 from .pool.pool import Pool
 from .provision.commands import Commands
-from .provision.site import Dependencies, Site
-from .stream import Stream, StreamJob
-from .task import Task
+from .provision.installation import Dependencies, Installation
+from .tasks.task import Task
 
 
 class Environment:
@@ -51,10 +50,10 @@ class Environment:
         default_transfer: The strategy for values that neither the call nor a type rule decides.
     """
 
-    def __init__(self, site: Site, default_transfer: str | None = None) -> None:
+    def __init__(self, installation: Installation, default_transfer: str | None = None) -> None:
         if default_transfer is not None:
             registry._current().entry(default_transfer)
-        self.site = site
+        self.installation = self.site = installation  # programs may know it by either name
         self.default_transfer = default_transfer
         self._lock = threading.RLock()  # launching and exiting take turns
         self._pid = forks.pid
@@ -65,12 +64,12 @@ class Environment:
     @property
     def name(self) -> str:
         """The name that it was created or loaded under."""
-        return self.site.name
+        return self.installation.name
 
     @property
     def path(self) -> Path:
         """Its prefix on disk."""
-        return self.site.path
+        return self.installation.path
 
     def __repr__(self) -> str:
         return f"<Environment {self.name!r} at {self.path}>"
@@ -126,7 +125,7 @@ class Environment:
             cluster=cluster,
             retries=retries,
         )
-        if in_process and not self.site.is_host:
+        if in_process and not self.installation.is_host:
             raise ValueError(
                 f"launch: environment {self.name!r} has an interpreter of its own, so it cannot run "
                 "in_process. Use manager.main_environment."
@@ -319,10 +318,8 @@ class Environment:
 
     def prepare(self, value: Any, transfer: str | None = None) -> TransferHandle:
         """Stage a value once. Any number of calls can take the handle, and each gets a private view."""
-        shipment = Shipment(
-            registry, self._running().peer, "argument", self.default_transfer, repeatable=True
-        )
-        prepared = PreparedValue(shipment, value, transfer)
+        packer = Packer(registry, self._running().peer, "argument", self.default_transfer, repeatable=True)
+        prepared = PreparedValue(packer, value, transfer)
         self._prepared.add(prepared)
         return prepared
 
@@ -344,24 +341,24 @@ class Environment:
         """Add packages, then stop the workers so that the next call sees them."""
         with self._own_lock():
             self._refuse_if_busy("install")
-            self.site.install(dependencies, additional_install_commands)
+            self.installation.install(dependencies, additional_install_commands)
             self._stop_workers()
 
     def delete(self) -> None:
         """Stop the workers, and remove an environment that `create` built."""
         with self._own_lock():
             self.exit()
-            self.site.delete()
+            self.installation.delete()
 
     def export(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """Return a recipe for `create` with every version pinned, and save it at `path` if given."""
-        return self.site.export(path)
+        return self.installation.export(path)
 
     def execute_commands(
         self, commands: Commands, additional_activate_commands: Commands | None = None, **popen_kwargs: Any
     ) -> subprocess.Popen[Any]:
         """Start shell commands in the activated environment. The process is yours to wait for or end."""
-        return self.site.popen(commands, additional_activate_commands, **popen_kwargs)
+        return self.installation.popen(commands, additional_activate_commands, **popen_kwargs)
 
     def _request(
         self,
@@ -371,8 +368,8 @@ class Environment:
         transfer: Transfer,
         result_transfer: str | None,
         retries: int | None = 0,
-    ) -> Request:
-        return Request(
+    ) -> CallOptions:
+        return CallOptions(
             self._running(), mode, module, function, transfer, result_transfer, self.default_transfer, retries
         )
 
@@ -392,10 +389,10 @@ class Environment:
 
     def _new_pool(self, options: Options) -> Pool:
         if options.cluster is None:
-            return Pool(self.site, options)
+            return Pool(self.installation, options)
         from .cluster import ClusterPool
 
-        return ClusterPool(self.site, options)
+        return ClusterPool(self.installation, options)
 
     def _refuse_if_busy(self, action: str) -> None:
         if self._pool is not None and self._pool.is_busy():

@@ -14,8 +14,8 @@ from pathlib import Path
 from .environment import Environment
 from .provision.commands import Commands
 from .provision.errors import ProvisionError
+from .provision.installation import Dependencies, Installation
 from .provision.prefix import Prefix, locate
-from .provision.site import Dependencies, Site
 
 
 class EnvironmentManager:
@@ -49,7 +49,7 @@ class EnvironmentManager:
         """This program's own interpreter. Its tasks still run in separate worker processes."""
         with self._lock:
             if self._main is None:
-                self._main = Environment(Site("main", Prefix.host()))
+                self._main = Environment(Installation("main", Prefix.host()))
                 self._all.add(self._main)
             return self._main
 
@@ -79,20 +79,20 @@ class EnvironmentManager:
         Raises:
             ProvisionError: The input is wrong or the build failed. An earlier build is left as it was.
         """
-        from .provision.built_site import BuiltSite
+        from .provision.built_installation import BuiltInstallation
         from .provision.recipe import parse
-        from .provision.store import Slot
+        from .provision.store import EnvironmentFolder
 
         if dependencies is not None and deps is not None:
             raise TypeError("create() got both dependencies and deps, which are two names for one argument.")
-        slot = Slot(self.root, name)
+        stored = EnvironmentFolder(self.root, name)
         recipe = parse(deps if dependencies is None else dependencies, additional_install_commands)
         with self._lock:
             old, _ = self._named.get(name, (None, None))
         if old is not None and not old.launched():
-            old.site.release()
-        site = BuiltSite(slot, recipe, isolated=isolated, afresh=replace_existing)
-        return self._keep(site, default_transfer)
+            old.installation.release()
+        installation = BuiltInstallation(stored, recipe, isolated=isolated, afresh=replace_existing)
+        return self._keep(installation, default_transfer)
 
     def load(
         self, name: str, path: str | os.PathLike[str], *, default_transfer: str | None = None
@@ -109,7 +109,7 @@ class EnvironmentManager:
         """
         if not isinstance(name, str) or not name:
             raise ProvisionError(f"an environment's name must be some text, not {name!r}: load(name, path).")
-        return self._keep(Site(name, locate(path)), default_transfer)
+        return self._keep(Installation(name, locate(path)), default_transfer)
 
     def exit(self) -> None:
         """Stop the workers of every environment, even if stopping one of them fails."""
@@ -118,7 +118,7 @@ class EnvironmentManager:
             self._replaced = []
         with contextlib.ExitStack() as stack:
             for environment in environments:
-                stack.callback(environment.site.release)
+                stack.callback(environment.installation.release)
                 stack.callback(environment.exit)
 
     def __enter__(self) -> EnvironmentManager:
@@ -127,14 +127,18 @@ class EnvironmentManager:
     def __exit__(self, *exc_info: object) -> None:
         self.exit()
 
-    def _keep(self, site: Site, default_transfer: str | None) -> Environment:
-        """The environment for `site`. Asking again for the same gives the same object, with its workers."""
+    def _keep(self, installation: Installation, default_transfer: str | None) -> Environment:
+        """Its environment. Asking again for the same gives the same object, with its workers."""
         with self._lock:
-            old, old_transfer = self._named.get(site.name, (None, None))
-            if old is not None and old_transfer == default_transfer and old.site.take_over(site):
+            old, old_transfer = self._named.get(installation.name, (None, None))
+            if (
+                old is not None
+                and old_transfer == default_transfer
+                and old.installation.take_over(installation)
+            ):
                 return old
-            environment = Environment(site, default_transfer)
-            self._named[site.name] = environment, default_transfer
+            environment = Environment(installation, default_transfer)
+            self._named[installation.name] = environment, default_transfer
             self._all.add(environment)
             if old is not None and old.launched():
                 self._replaced.append(old)

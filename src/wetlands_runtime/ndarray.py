@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from wetlands_transfer import shared_copy, shared_empty
 
 if TYPE_CHECKING:
+    import numpy as np
     from numpy.typing import ArrayLike, DTypeLike
-
-    from wetlands_transfer.arrays import Array, DType
+    from numpy.typing import NDArray as NumPyArray
 
 __all__ = ["NDArray"]
 
@@ -36,12 +36,12 @@ class NDArray:
             shared = shared_empty(shape, dtype)
         else:
             raise ValueError("NDArray needs either an array, or both a shape and a dtype.")
-        self._array: Array | None = shared
+        self._array: NumPyArray[Any] | None = shared
         self.shape: tuple[int, ...] = shared.shape
-        self.dtype: DType = shared.dtype
+        self.dtype: np.dtype[Any] = shared.dtype
 
     @property
-    def array(self) -> Array:
+    def array(self) -> NumPyArray[Any]:
         """The shared array. It stays valid for whoever holds it, even after `close`."""
         if self._array is None:
             raise ValueError("This NDArray is closed. Keep its .array before closing it, if you need it.")

@@ -4,6 +4,7 @@ from .errors import TransferError
 from .memory.shared import shared_copy, shared_empty
 from .strategy import ArgumentTransferStrategy, TransferHandle, TransferStrategy
 from .strategy_registry import ArgumentTransferRegistry, registry
+from .version import __version__ as __version__
 
 __all__ = [
     "ArgumentTransferRegistry",

@@ -14,10 +14,10 @@ import os
 import threading
 from typing import Any, overload
 
-from .forks import at_fork
-from .plugins import Entry, built_in_entries, discover, types_of
-from .resolution import Table, resolve, type_name
+from .routing.plugins import Entry, built_in_entries, discover, types_of
+from .routing.resolution import Table, resolve, type_name
 from .strategy import TransferStrategy, completed
+from .system.forks import at_fork
 
 _log = logging.getLogger("wetlands_transfer")
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from wetlands_runtime import EnvironmentManager
-from wetlands_transfer import scratch
+from wetlands_transfer.system import scratch
 
 from support import STRATEGIES, TARGETS, assert_same
 

@@ -6,7 +6,7 @@ import sys
 import psutil
 import pytest
 
-from wetlands_transfer import scratch
+from wetlands_transfer.system import scratch
 
 from support import UNRULY, is_alive, wait_until
 from support.privileged import need_root

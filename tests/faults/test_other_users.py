@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from wetlands_transfer import TransferError, registry, scratch, shared_empty
+from wetlands_transfer import TransferError, registry, shared_empty
+from wetlands_transfer.system import scratch
 
 from support import STRATEGIES, TARGETS
 from support.privileged import NOBODY, need_root, run_as_nobody

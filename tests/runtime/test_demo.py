@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from wetlands_runtime.cli import main
-from wetlands_runtime.demo import leftovers, pictures
+from wetlands_runtime.cli.demo import leftovers, pictures
 from wetlands_transfer import registry, shared_empty
 
 YELLOW = (255, 255, 0)

@@ -6,7 +6,8 @@ import time
 import numpy as np
 import pytest
 
-from wetlands_runtime import ExecutionException, TaskStatus, mapping
+from wetlands_runtime import ExecutionException, TaskStatus
+from wetlands_runtime.calls import map as map_module
 from wetlands_transfer import TransferError
 
 from support import LARGE, TARGETS, TASKS, wait_until
@@ -94,8 +95,8 @@ def test_an_endless_iterable_is_taken_only_a_little_ahead(env):
 def test_the_bytes_in_flight_are_bounded_for_large_items_and_for_large_results(
     env, monkeypatch, chunksize, function, make
 ):
-    monkeypatch.setattr(mapping, "MAX_BYTES_IN_FLIGHT", 4 * LARGE)
-    monkeypatch.setattr(mapping, "_CHUNK_BYTES", LARGE)
+    monkeypatch.setattr(map_module, "MAX_BYTES_IN_FLIGHT", 4 * LARGE)
+    monkeypatch.setattr(map_module, "_CHUNK_BYTES", LARGE)
     source = Source(make)
     results = env.map(TARGETS, function, source, chunksize=chunksize)
     assert len(next(results)) == LARGE

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from wetlands_runtime import ExecutionException, protocol
+from wetlands_runtime import ExecutionException
 from wetlands_runtime.exceptions import ProtocolError
-from wetlands_runtime.protocol import HEADER_BYTES, MESSAGES, Frame, Log
+from wetlands_runtime.wire import protocol
+from wetlands_runtime.wire.protocol import HEADER_BYTES, MESSAGES, Frame, Log
 
 from support import ROOT, TARGETS, UNRULY
 

@@ -6,8 +6,8 @@ import inspect
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
-from wetlands_runtime import ExecutionException, TaskEventType, TaskStatus, task_state
-from wetlands_runtime.task_state import Progress, TaskState
+from wetlands_runtime import ExecutionException, TaskEventType, TaskStatus
+from wetlands_runtime.tasks.state import Progress, TaskState
 
 ENDINGS = {
     TaskEventType.COMPLETION: TaskStatus.COMPLETED,
@@ -89,7 +89,7 @@ TestMachine = Machine.TestCase
 
 
 def test_the_state_machine_imports_nothing_that_could_do_io():
-    nodes = list(ast.walk(ast.parse(inspect.getsource(task_state))))
+    nodes = list(ast.walk(ast.parse(inspect.getsource(inspect.getmodule(TaskState)))))
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     imported |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
     assert imported == {"__future__", "enum", "typing", "exceptions"}

@@ -51,8 +51,8 @@ def python(version):
 
 def ask(env, code):
     """What `code` prints in the activated environment."""
-    command = [env.site.python, "-c", code]
-    return subprocess.check_output(command, env=env.site.environ(), text=True, cwd=env.path).strip()
+    command = [env.installation.python, "-c", code]
+    return subprocess.check_output(command, env=env.installation.environ(), text=True, cwd=env.path).strip()
 
 
 def versions(env, *names):

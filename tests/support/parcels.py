@@ -1,17 +1,17 @@
 """Send a value through the encoder within one process."""
 
 from wetlands_transfer import registry
-from wetlands_transfer.encoding.peer import Peer
-from wetlands_transfer.encoding.shipment import Shipment
-from wetlands_transfer.encoding.unpickler import unpack
+from wetlands_transfer.encoding.packer import Packer
+from wetlands_transfer.encoding.unpacking import unpack
+from wetlands_transfer.peer import Peer
 
 
 def ship(value, named=None, default=None, registry=registry):
     """Return what arrives, and each record by place."""
-    shipment = Shipment(registry, Peer(), "argument", default)
+    packer = Packer(registry, Peer(), "argument", default)
     try:
-        parcel = shipment.pack([value], ["args[0]"], [named], copy=True)
-        (arrived,) = unpack(parcel, shipment.table, "the test")
+        parcel = packer.pack([value], ["args[0]"], [named], copy=True)
+        (arrived,) = unpack(parcel, packer.table, "the test")
     finally:
-        shipment.release()
-    return arrived, {record.path: record for record in shipment.records}
+        packer.release()
+    return arrived, {record.path: record for record in packer.records}

@@ -5,7 +5,7 @@ import inspect
 import runpy
 
 from wetlands_transfer.code.source import source_of
-from wetlands_transfer.encoding.peer import Peer
+from wetlands_transfer.peer import Peer
 
 
 def definition_from(path, name):

@@ -168,6 +168,6 @@ def fork_and_meddle(array, how, task):
 
 
 def garble(data):
-    link = sys._getframe(1).f_back.f_locals["self"]._link
-    link._channel._socket.sendall(data)
+    connection = sys._getframe(1).f_back.f_locals["self"]._connection
+    connection._channel._socket.sendall(data)
     time.sleep(600)

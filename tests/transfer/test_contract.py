@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from wetlands_transfer import registry
-from wetlands_transfer.encoding.pickler import dumps
+from wetlands_transfer.pickling.pickler import dumps
 
 from support import LARGE, TARGETS, assert_same, run_program
 from support.parcels import ship
@@ -87,22 +87,22 @@ def test_the_core_works_alone_through_any_queue(backend, tmp_path):
         import numpy as np
         from wetlands_transfer import registry
 
-        def receive(inbox, outbox):
-            for name, payload in iter(inbox.get, None):
-                outbox.put(int(registry.get_strategy_by_name(name).finalize(payload).sum()))
+        def receive(receiving, sending):
+            for name, payload in iter(receiving.get, None):
+                sending.put(int(registry.get_strategy_by_name(name).finalize(payload).sum()))
 
         if __name__ == "__main__":
             context = multiprocessing.get_context("spawn")
-            inbox, outbox = context.Queue(), context.Queue()
-            child = context.Process(target=receive, args=(inbox, outbox))
+            receiving, sending = context.Queue(), context.Queue()
+            child = context.Process(target=receive, args=(receiving, sending))
             child.start()
             for name in sys.argv[1:]:
                 strategy = registry.get_strategy_by_name(name)
                 handle = strategy.prepare(np.ones(1 << 20, np.uint8))
-                inbox.put((name, handle.payload))
-                print(outbox.get(timeout=60))
+                receiving.put((name, handle.payload))
+                print(sending.get(timeout=60))
                 strategy.cleanup_transfer(handle)
-            inbox.put(None)
+            receiving.put(None)
             child.join()
             assert not any(module.startswith("wetlands_runtime") for module in sys.modules)
     """

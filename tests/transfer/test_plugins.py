@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from wetlands_transfer import ArgumentTransferRegistry, TransferError, TransferHandle, TransferStrategy
-from wetlands_transfer.code.strategies import Mirror, describe
-from wetlands_transfer.encoding.peer import THIS_PYTHON, Peer
+from wetlands_transfer.encoding.registry_copy import RegistryCopy, describe
+from wetlands_transfer.peer import THIS_PYTHON, Peer
 from wetlands_transfer.strategies import PickleTransfer
 
 from support.plugins import BOX, site  # noqa: F401
@@ -124,7 +124,7 @@ def test_a_plugin_reaches_another_machine_as_files(site):
     far._skip_plugins()
     finders = sys.meta_path[:]
     try:
-        Mirror(far, "far").update(description)
+        RegistryCopy(far, "far").update(description)
         assert far.get_strategy_by_name("box").restore_arg(4).content == 4
     finally:
         sys.meta_path[:] = finders

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from wetlands_transfer import ArgumentTransferStrategy, TransferError, registry
-from wetlands_transfer.resolution import SHARED_MEMORY_BYTES
+from wetlands_transfer.memory.blobs import SHARED_MEMORY_BYTES
 
 from support import LARGE, assert_same
 from support.parcels import ship

@@ -10,8 +10,8 @@ from wetlands_transfer import (
     TransferHandle,
     TransferStrategy,
 )
-from wetlands_transfer.encoding.peer import Peer
-from wetlands_transfer.encoding.shipment import Shipment
+from wetlands_transfer.encoding.packer import Packer
+from wetlands_transfer.peer import Peer
 from wetlands_transfer.strategies import FileTransfer
 
 from support import STRATEGIES, run_program
@@ -149,9 +149,9 @@ def test_replacing_keeps_the_rules_and_cleans_up_after_the_last_live_transfer(re
     old, new = Counting(), Counting()
     registry.register_strategy(old)
     registry.register_type(Base, "counting")
-    shipments = [Shipment(registry, Peer(), "argument") for _ in range(2)]
-    for shipment in shipments:
-        shipment.pack([Base()], ["args[0]"], [None])
+    shipments = [Packer(registry, Peer(), "argument") for _ in range(2)]
+    for packer in shipments:
+        packer.pack([Base()], ["args[0]"], [None])
     registry.register_strategy(new)
     assert registry.resolve_for_arg(Base()) is new
     shipments[0].release()

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from wetlands_transfer import TransferError
+from wetlands_transfer import TransferError, __version__
 
 from ..environment_manager import EnvironmentManager
 from ..exceptions import ExecutionException
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace, root: Path) -> int:
     if options.command == "demo":
-        from ..demo.tour import run
+        from .demo.tour import run
 
         return run(root, options.image, options.output, options.size)
     if options.command == "doctor":
@@ -63,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Call functions in other Python environments with ordinary arrays.",
         parents=[common],
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     demo = commands.add_parser(

@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from wetlands_transfer import TransferError, registry, scratch
-from wetlands_transfer.memory import backends, limits
+from wetlands_transfer import TransferError, __version__, registry
+from wetlands_transfer.engine import backend_name, limits, scratch
 
 from ..provision import interpreters, uv
 from ..provision.recipe import python_range
@@ -41,7 +41,7 @@ class _Findings:
 
 def examine(root: Path) -> int:
     findings = _Findings()
-    print(f"wetlands-transfer {metadata.version('wetlands-transfer')} on {platform.platform()}")
+    print(f"wetlands-transfer {__version__} on {platform.platform()}")
     print(f"Python {interpreters.host_version()} at {sys.executable}, NumPy {np.__version__}")
     _section("Strategies", _strategies(findings))
     backend = _backend(findings)
@@ -86,7 +86,7 @@ def _try_strategy(name: str) -> str:
 
 def _backend(findings: _Findings) -> str:
     try:
-        return backends.backend_name()
+        return backend_name()
     except TransferError as error:
         findings.fault(str(error))
         return "none"

@@ -7,24 +7,24 @@ import os
 import sys
 from pathlib import Path
 
-from wetlands_transfer.scratch import sweep
+from wetlands_transfer.engine import scratch
 
 from ..provision import leases
 from ..provision.errors import ProvisionError, unknown
 from ..provision.prefix import Prefix
-from ..provision.store import Slot, slots
+from ..provision.store import EnvironmentFolder, environment_folders
 from .text import format_size, print_table
 
 
 def show(root: Path) -> None:
-    rows = [_row(slot) for slot in slots(root)]
+    rows = [_row(stored) for stored in environment_folders(root)]
     print(f"Environments in {root}" + (":" if rows else ": none"))
     if rows:
         print_table([("NAME", "PYTHON", "KIND", "PACKAGES", "SIZE", "STATE"), *rows], right=(3, 4))
 
 
 def remove(root: Path, names: list[str]) -> None:
-    known = {slot.name: slot for slot in slots(root)}
+    known = {stored.name: stored for stored in environment_folders(root)}
     for name in names:  # all of them first, so that a slip removes nothing
         if name not in known:
             raise unknown("environment", name, known, str(root))
@@ -37,31 +37,38 @@ def remove(root: Path, names: list[str]) -> None:
 
 
 def clean(root: Path) -> None:
-    removed = sweep()
-    for slot in slots(root):
+    removed = scratch.sweep()
+    for stored in environment_folders(root):
         try:
-            removed += map(str, slot.tidy())
+            removed += map(str, stored.tidy())
         except ProvisionError as error:
-            print(f"Skipped {slot.name}: {error}", file=sys.stderr)
+            print(f"Skipped {stored.name}: {error}", file=sys.stderr)
     print("\n".join(f"Removed {path}" for path in removed) or "Nothing to clean.")
 
 
-def _row(slot: Slot) -> tuple[str, ...]:
-    size = format_size(_size_of(slot.folder))
+def _row(stored: EnvironmentFolder) -> tuple[str, ...]:
+    size = format_size(_size_of(stored.folder))
     try:
-        record = slot.read()
+        record = stored.read()
     except ProvisionError as error:
-        return slot.name, "-", "-", "-", size, str(error)
+        return stored.name, "-", "-", "-", size, str(error)
     if record is None:
-        return slot.name, "-", "-", "-", size, "unfinished or removed"
+        return stored.name, "-", "-", "-", size, "unfinished or removed"
     resolved = record["resolved"]
     listed = [entry for key in ("conda", "pip", "local") for entry in resolved.get(key, [])]
     count = sum(not str(entry).startswith("-") for entry in listed)
-    if not Prefix.at(slot.folder / record["build"]).python.exists():
+    if not Prefix.at(stored.folder / record["build"]).python.exists():
         state = "its Python is gone; the next create() rebuilds it"
     else:
-        state = "in use" if leases.holders(slot.folder) else "ready"
-    return slot.name, resolved["python"], "conda" if "conda" in resolved else "venv", str(count), size, state
+        state = "in use" if leases.holders(stored.folder) else "ready"
+    return (
+        stored.name,
+        resolved["python"],
+        "conda" if "conda" in resolved else "venv",
+        str(count),
+        size,
+        state,
+    )
 
 
 def _size_of(folder: Path) -> int:

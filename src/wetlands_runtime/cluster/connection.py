@@ -2,7 +2,7 @@
 
 - Coroutines run on the client's event loop. Any thread may call the rest, and none of it waits.
 - No request is ever repeated: if one fails, the node is lost, with all its workers.
-- Letters to one worker arrive in order. Others may overtake them, so that a kill never waits for data.
+- Messages to one worker arrive in order. Others may overtake them, so that a kill never waits for data.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ from typing import TYPE_CHECKING, Any, Callable
 
 from distributed.core import ConnectionPool
 
-from wetlands_transfer.encoding.prepared import PreparedValue
+from wetlands_transfer.engine import PreparedValue
 
-from .letters import HANDLER, Letter, seal, unseal
+from .messages import HANDLER, NodeMessage, decode_messages, encode_messages
 from .node import Plan, open_node, versions
 from .uploads import UPLOAD_BYTES, can_upload, upload
 
@@ -33,7 +33,7 @@ _CLOSE_SECONDS = 10.0
 
 class Connection:
     """Args:
-        tell: Is called with this and each letter that is not about a worker. It must not wait.
+        tell: Is called with this and each message that is not about a worker. It must not wait.
 
     Attributes:
         is_ready: Whether the node has the environment.
@@ -42,7 +42,7 @@ class Connection:
     """
 
     def __init__(
-        self, client: Any, address: str, plan: Plan, tell: Callable[[Connection, Letter], None]
+        self, client: Any, address: str, plan: Plan, tell: Callable[[Connection, NodeMessage], None]
     ) -> None:
         self.address = address
         self.name = f"wetlands-node-{os.urandom(16).hex()}"
@@ -57,12 +57,12 @@ class Connection:
         self._staged: dict[int, tuple[PreparedValue, Any]] = {}  # by id, which holding the blob keeps its own
         self._staging: dict[int, asyncio.Task[None]] = {}
         self._uploads = itertools.count(1)
-        self._lines: dict[str, list[Letter]] = {}
+        self._lines: dict[str, list[NodeMessage]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._pool: Any = None
         self._is_open = False
         self._is_direct = client.direct_to_workers is not False
-        self._anchor = client.submit(bool, key=self.name, workers=[address], priority=1 << 20)
+        self._keepalive = client.submit(bool, key=self.name, workers=[address], priority=1 << 20)
         self._soon(lambda: self._spawn(self._listen(plan)))
 
     def attach(self, worker: RemoteWorker) -> None:
@@ -75,12 +75,12 @@ class Connection:
         with self._lock:
             self._workers.pop(worker.name, None)
 
-    def send(self, letter: Letter) -> None:
-        self._soon(lambda: self._spawn(self._ask([letter])))
+    def send(self, message: NodeMessage) -> None:
+        self._soon(lambda: self._spawn(self._ask([message])))
 
-    def send_in_order(self, letter: Letter) -> None:
-        """Send after the worker's earlier letters. A frame's last field numbers its blobs that are staged."""
-        self._soon(self._line_up, letter)
+    def send_in_order(self, message: NodeMessage) -> None:
+        """Send after the worker's earlier messages. A frame's last field numbers its staged blobs."""
+        self._soon(self._line_up, message)
 
     def stage(self, prepared: PreparedValue, blob: Any) -> int:
         """Have the node keep a blob of a prepared value, and return the number that stands for it."""
@@ -107,13 +107,13 @@ class Connection:
             self._staged.clear()
         for worker in workers.values():
             worker.give_up(f"its node was lost ({trouble})")
-        self._tell(self, Letter("lost"))
+        self._tell(self, NodeMessage("lost"))
 
     def close(self) -> concurrent.futures.Future[None]:
-        """Have the node stop its workers, if it can be asked. Without its anchor, it does so anyway."""
+        """Have the node stop its workers, if it can be asked. Without its keepalive, it does so anyway."""
         polite = self._is_open and (self.trouble is None or self.is_unfit)
         self.lose("the environment has exited")
-        self._anchor.release()
+        self._keepalive.release()
         closing = self._close(polite)
         try:
             return asyncio.run_coroutine_threadsafe(closing, self._loop)
@@ -142,8 +142,8 @@ class Connection:
         elif (error := task.exception()) is not None:
             self.lose(f"{type(error).__name__}: {error}")
 
-    async def _ask(self, letters: Sequence[Letter]) -> list[Letter]:
-        request = {"node": self.name, "letters": seal(letters)}
+    async def _ask(self, messages: Sequence[NodeMessage]) -> list[NodeMessage]:
+        request = {"node": self.name, "messages": encode_messages(messages)}
         if self._is_direct:
             answer = await getattr(self._pool(self.address), HANDLER)(**request)
         else:
@@ -151,7 +151,7 @@ class Connection:
             answer = await scheduler.proxy(worker=self.address, msg={"op": HANDLER, **request})
         if answer is None:
             raise ConnectionError("it has stopped this environment's workers")
-        return unseal(answer)
+        return decode_messages(answer)
 
     async def _listen(self, plan: Plan) -> None:
         # A pool of its own: polls never queue for the client's connections, and closing it ends them.
@@ -176,25 +176,25 @@ class Connection:
                 self._is_direct = False
         try:
             while self.trouble is None:
-                self._hand_out(await self._ask([Letter("poll")]))
+                self._hand_out(await self._ask([NodeMessage("poll")]))
         except asyncio.CancelledError:
             if self._client.status != "running":  # its loop is ending, so `close` would come too late
                 await self._pool.close()
             raise
 
-    def _hand_out(self, letters: Sequence[Letter]) -> None:
-        for letter in letters:
-            if letter.kind == "failed":
-                self.lose(f"it cannot provide the environment: {letter.fields[0]}", unfit=True)
-            elif not letter.worker:
-                self._tell(self, letter)
-            elif (worker := self._workers.get(letter.worker)) is not None:
-                worker.deliver(letter)
+    def _hand_out(self, messages: Sequence[NodeMessage]) -> None:
+        for message in messages:
+            if message.kind == "failed":
+                self.lose(f"it cannot provide the environment: {message.fields[0]}", unfit=True)
+            elif not message.worker:
+                self._tell(self, message)
+            elif (worker := self._workers.get(message.worker)) is not None:
+                worker.deliver(message)
 
-    def _line_up(self, letter: Letter) -> None:
-        if letter.worker not in self._lines:
-            self._spawn(self._drain(letter.worker))
-        self._lines.setdefault(letter.worker, []).append(letter)
+    def _line_up(self, message: NodeMessage) -> None:
+        if message.worker not in self._lines:
+            self._spawn(self._drain(message.worker))
+        self._lines.setdefault(message.worker, []).append(message)
 
     async def _drain(self, worker: str) -> None:
         while line := self._lines[worker]:
@@ -202,7 +202,7 @@ class Connection:
             await self._ask([await self._send_ahead(each) if each.kind == "frame" else each for each in line])
         del self._lines[worker]
 
-    async def _send_ahead(self, frame: Letter) -> Letter:
+    async def _send_ahead(self, frame: NodeMessage) -> NodeMessage:
         """See to the blobs that go apart from a frame, and return the rest of it."""
         for number in frame.fields[-1].values():
             if number in self._staging:
@@ -222,12 +222,12 @@ class Connection:
         self._staging[id(blob)] = self._spawn(
             upload(self._pool, self.address, blob, node=self.name, number=id(blob), repeatable=True)
             if self._is_upload(blob)
-            else self._ask([Letter("stage", "", (id(blob),), [blob])])
+            else self._ask([NodeMessage("stage", "", (id(blob),), [blob])])
         )
 
     async def _unstage(self, blob: Any) -> None:
         await self._staging.pop(id(blob))
-        await self._ask([Letter("unstage", "", (id(blob),))])
+        await self._ask([NodeMessage("unstage", "", (id(blob),))])
 
     async def _close(self, polite: bool) -> None:
         for task in self._tasks:
@@ -235,6 +235,6 @@ class Connection:
         if self._pool is not None:
             if polite:
                 with contextlib.suppress(Exception):
-                    await asyncio.wait_for(self._ask([Letter("close")]), _CLOSE_SECONDS)
+                    await asyncio.wait_for(self._ask([NodeMessage("close")]), _CLOSE_SECONDS)
             await self._pool.close()
         self._lines.clear()

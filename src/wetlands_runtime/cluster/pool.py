@@ -1,7 +1,7 @@
 """The local pool, with its workers on whichever nodes the scheduler has, and with Dask to place its jobs.
 
 - Queueing, cancelling, timeouts, retries and the replacing of workers are inherited, so they are the same.
-- Every job goes through the queue, and leaves it only for a ticket that Dask has started.
+- Every job goes through the queue, and leaves it only for a placeholder that Dask has started.
 - One thread does all that concerns Dask, and it alone changes the list of nodes.
 """
 
@@ -19,8 +19,7 @@ import dask.config
 import dask.utils
 import distributed
 
-from wetlands_transfer import scratch
-from wetlands_transfer.encoding.peer import Peer
+from wetlands_transfer.engine import Peer, scratch
 
 from .. import background
 from ..exceptions import ExecutionException
@@ -29,22 +28,22 @@ from ..pool.job import Job, Outcome
 from ..pool.options import Options
 from ..pool.pool import Pool
 from ..pool.slot import Slot, Worker
-from ..task_future import WAIT_SLICE
+from ..tasks.future import WAIT_SLICE
 from .connection import Connection
-from .letters import Letter
+from .messages import NodeMessage
 from .node import Plan
+from .placeholders import Placeholders
 from .remote_worker import RemoteWorker
 from .sources import Collector
-from .tickets import Tickets
 
 if TYPE_CHECKING:
-    from ..provision.site import Site
+    from ..provision.installation import Installation
 
 _log = logging.getLogger("wetlands_runtime")
 
 _TICK_SECONDS = 0.25
 _ANSWER_SECONDS = 5.0
-_TICKET_SECONDS = 1.0  # for this long, a worker may start further jobs on the same ticket
+_PLACEHOLDER_SECONDS = 1.0  # for this long, a worker may start further jobs on the same placeholder
 _MAX_CAUSES = 3
 _PATIENCE_SETTING = "distributed.scheduler.no-workers-timeout"
 _PATIENCE_SECONDS = 600.0  # with no node at all, unless that setting says otherwise
@@ -54,17 +53,17 @@ class _NodeSlot(Slot):
     def __init__(self, pool: Pool, index: int, node: Connection) -> None:
         super().__init__(pool, index)
         self.node = node
-        self.ticket: str | None = None
+        self.placeholder: str | None = None
         self.expiry = 0.0
 
     @property
     def is_idle(self) -> bool:
         return self.ready and self.job is None and self.node.trouble is None
 
-    def end_ticket(self) -> None:
-        key, self.ticket = self.ticket, None
+    def end_placeholder(self) -> None:
+        key, self.placeholder = self.placeholder, None
         if key is not None:
-            self.node.send(Letter("used", "", (key,)))
+            self.node.send(NodeMessage("used", "", (key,)))
 
 
 class ClusterPool(Pool):
@@ -72,14 +71,16 @@ class ClusterPool(Pool):
 
     _slots: list[_NodeSlot]  # type: ignore[assignment]
 
-    def __init__(self, site: Site, options: Options) -> None:
+    def __init__(self, installation: Installation, options: Options) -> None:
         """Wait until one node is ready, and each that the cluster has now is ready or has failed."""
         self._client = _checked(options)
-        path = None if site.recipe is not None or site.is_host else str(site.python)
-        self._plan = Plan(site.name, site.recipe, not site.is_host, path, options.activate_commands)
+        path = None if installation.recipe is not None or installation.is_host else str(installation.python)
+        self._plan = Plan(
+            installation.name, installation.recipe, not installation.is_host, path, options.activate_commands
+        )
         self._nodes: dict[str, Connection] = {}
-        self._news: queue.SimpleQueue[tuple[Connection, Letter] | None] = queue.SimpleQueue()
-        self._tickets = Tickets(self._client, site.name)
+        self._news: queue.SimpleQueue[tuple[Connection, NodeMessage] | None] = queue.SimpleQueue()
+        self._placeholders = Placeholders(self._client, installation.name)
         self._sources = Collector()
         self._patience = dask.utils.parse_timedelta(dask.config.get(_PATIENCE_SETTING, None))
         self._empty_since: float | None = None
@@ -87,7 +88,7 @@ class ClusterPool(Pool):
         self._is_launched = False
         self._breakdown: str | None = None
         self._thread: Any = None
-        super().__init__(site, options)
+        super().__init__(installation, options)
 
     def _start(self) -> None:
         self._slots = []
@@ -119,7 +120,7 @@ class ClusterPool(Pool):
                 self._thread.join(_ANSWER_SECONDS)
                 closings = [node.close() for node in list(self._nodes.values())]
                 self._nodes, self._thread = {}, None
-                self._tickets.close()
+                self._placeholders.close()
                 if self._client.status == "running":
                     concurrent.futures.wait(closings, 3 * _ANSWER_SECONDS)
 
@@ -135,7 +136,7 @@ class ClusterPool(Pool):
         with self._lock:
             if self.peer.python is None:
                 lacks = frozenset(slot.hello.lacks)
-                self.peer = Peer(self.label, python, lacks, remote=True, courier=self._sources.promise)
+                self.peer = Peer(self.label, python, lacks, remote=True, offer_file=self._sources.promise)
         if python == self.peer.python:
             super().slot_ready(slot)
         else:  # a job is packed before anyone knows its node, and may hold bytecode
@@ -144,7 +145,7 @@ class ClusterPool(Pool):
 
     def slot_lost(self, slot: Slot) -> tuple[Job | None, Outcome | None]:
         lost = super().slot_lost(slot)
-        cast(_NodeSlot, slot).end_ticket()
+        cast(_NodeSlot, slot).end_placeholder()
         return lost
 
     # Under the lock.
@@ -162,16 +163,16 @@ class ClusterPool(Pool):
         assert isinstance(slot, _NodeSlot)
         slot.job = None
         # With a job for every idle worker, Dask has no choice to make, and asking it would only take time.
-        if slot.ticket and slot.is_idle and time.monotonic() < slot.expiry and self._backlog() >= 0:
+        if slot.placeholder and slot.is_idle and time.monotonic() < slot.expiry and self._backlog() >= 0:
             slot.job = self._queue.popitem(last=False)[0]
         else:
-            slot.end_ticket()
+            slot.end_placeholder()
             self._news.put(None)
         self._changed.notify_all()
         return slot.job
 
     def _backlog(self) -> int:
-        """A job that only awaits its ticket is not waiting for a worker."""
+        """A job that only awaits its placeholder is not waiting for a worker."""
         return len(self._queue) - sum(slot.is_idle for slot in self._slots)
 
     def _is_coming(self, node: Connection) -> bool:
@@ -216,7 +217,7 @@ class ClusterPool(Pool):
                     if news is not None:
                         self._hear(*news)
                 if self._news.empty():
-                    self._ask_for_tickets()
+                    self._ask_for_placeholders()
         except Exception as error:
             status = self._client.status
             cause = f"{type(error).__name__}: {error}" if status == "running" else f"its client is {status}"
@@ -258,19 +259,19 @@ class ClusterPool(Pool):
             cause = self._why_no_worker()
         if starved and not was_empty:
             _log.warning("The cluster has no node, so %s is waiting for one.", self.label)
-        if (error := self._tickets.tidy()) is not None:
+        if (error := self._placeholders.tidy()) is not None:
             cause = (
                 f"Dask could not start a task ({type(error).__name__}: {error}). Check that its scheduler "
                 "has wetlands-transfer too."
             )
         if cause is not None:
             self._fail_queue(cause)
-        self._tickets.show_demand(max(demand, 0))
+        self._placeholders.show_demand(max(demand, 0))
 
-    def _hear(self, node: Connection, letter: Letter) -> None:
-        if letter.kind == "ticket":
-            self._use_ticket(node, letter.fields[0])
-        elif letter.kind == "ready":
+    def _hear(self, node: Connection, message: NodeMessage) -> None:
+        if message.kind == "placeholder":
+            self._use_placeholder(node, message.fields[0])
+        elif message.kind == "ready":
             slots = [_NodeSlot(self, index, node) for index in range(self.options.max_workers)]
             with self._lock:
                 if not self.closing.is_set():
@@ -281,23 +282,23 @@ class ClusterPool(Pool):
             _log.warning("Node %s is left out of %s: %s", node.address, self.label, node.trouble)
             node.close()
 
-    def _use_ticket(self, node: Connection, key: str) -> None:
-        is_good = self._tickets.redeem(key)
+    def _use_placeholder(self, node: Connection, key: str) -> None:
+        is_good = self._placeholders.redeem(key)
         with self._lock:
             idle = [slot for slot in self._slots if slot.node is node and slot.is_idle]
             if not (is_good and idle and self._queue):
-                return node.send(Letter("used", "", (key,)))
+                return node.send(NodeMessage("used", "", (key,)))
             job = self._queue.popitem(last=False)[0]
             slot = max(idle, key=lambda slot: (job.call.module in slot.modules, slot.freed_at))
-            slot.job, slot.ticket, worker = job, key, slot.worker
-            slot.expiry = time.monotonic() + _TICKET_SECONDS
+            slot.job, slot.placeholder, worker = job, key, slot.worker
+            slot.expiry = time.monotonic() + _PLACEHOLDER_SECONDS
         self._dispatch(slot, job, worker)
 
-    def _ask_for_tickets(self) -> None:
+    def _ask_for_placeholders(self) -> None:
         with self._lock:
             idle = [slot.node for slot in self._slots if slot.is_idle]
             count = min(len(idle), len(self._queue))
-        self._tickets.keep_issued(count, {node.address: node.name for node in idle})
+        self._placeholders.keep_issued(count, {node.address: node.name for node in idle})
 
     def _fail_queue(self, cause: str) -> None:
         with self._lock:

@@ -2,7 +2,7 @@
 
 - No value is decoded here: the node may lack its class, and have another Python and NumPy.
 - Nothing is decided here either. The host's slot replaces a dead worker, and judges its job.
-- Whatever happens, the last letter about a worker is one "ended".
+- Whatever happens, the last message about a worker is one "ended".
 """
 
 from __future__ import annotations
@@ -14,11 +14,13 @@ import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from wetlands_transfer.engine import shared_blobs
+
 from .. import background
 from ..pool.process import WorkerProcess
-from ..protocol import Call, Canceled, Failed, Frame, Item, Message, Release, Released, Result
+from ..wire.protocol import Call, Canceled, Failed, Frame, Item, Message, Release, Released, Result
 from ..worker import relayed
-from .letters import Letter
+from .messages import NodeMessage
 from .sources import Bundle
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ class Relay:
         self._orders: queue.SimpleQueue[Order | None] = queue.SimpleQueue()
         self._process: WorkerProcess | None = None
         self._killed = threading.Event()
-        self._posted: collections.deque[Any] = collections.deque()  # until the worker has taken them
+        self._shared: collections.deque[Any] = collections.deque()  # until the worker has taken them
         self._paths: dict[str, str] = {}  # of the user's files, from the host's to ours
         self._calls = 0
         self._trouble = ""
@@ -63,8 +65,8 @@ class Relay:
         """Free what came too late for the worker. The node calls this when it delivers no more."""
         while not self._orders.empty():
             if (order := self._orders.get()) is not None:
-                self._posted += (blob for at, blob in enumerate(order.blobs) if at not in order.borrowed)
-        self._withdraw()
+                self._shared += (blob for at, blob in enumerate(order.blobs) if at not in order.borrowed)
+        self._release_shared()
 
     def kill(self) -> None:
         self._killed.set()
@@ -86,7 +88,7 @@ class Relay:
         except Exception as error:
             ending = f"cannot be run: {error}. Check or rebuild the environment."
         finally:
-            self._node.ended(Letter("ended", self._name, (ending + self._trouble, self._calls, unread)))
+            self._node.ended(NodeMessage("ended", self._name, (ending + self._trouble, self._calls, unread)))
 
     def _read(self, process: WorkerProcess) -> None:
         try:
@@ -100,12 +102,12 @@ class Relay:
     def _to_host(self, frame: Frame, process: WorkerProcess) -> None:
         kind = type(frame.message)
         if kind is Item or kind in _ANSWERS:
-            self._withdraw()
+            self._release_shared()
         if kind in _ANSWERS:
             process.flush_output()
         blobs, in_segments = relayed.restored(frame.blobs)
         # This waits for room, so a worker that is faster than the network is held back.
-        self._node.mail.put(Letter("frame", self._name, (frame.message, frame.task), blobs))
+        self._node.outgoing.put(NodeMessage("frame", self._name, (frame.message, frame.task), blobs))
         if in_segments:
             process.channel.send(Release(), frame.task)
 
@@ -121,8 +123,8 @@ class Relay:
         message, task, blobs = order.message, order.task, list(order.blobs)
         for at, blob in enumerate(order.blobs):
             if task and at not in order.borrowed:  # strategies get no answer to say that they were taken
-                blobs[at] = relayed.post(blob)
-                self._posted.append(blobs[at])
+                blobs[at] = shared_blobs.share(blob)
+                self._shared.append(blobs[at])
         for bundle in order.bundles:
             self._paths.update(self._node.copies.place(bundle))
         if type(message) is Call:
@@ -131,13 +133,13 @@ class Relay:
         with contextlib.suppress(OSError):  # the reader will notice
             process.channel.send(message, task, relayed.lightened(blobs, self._paths))
 
-    def _withdraw(self) -> None:
-        while self._posted:
-            relayed.withdraw(self._posted.popleft())
+    def _release_shared(self) -> None:
+        while self._shared:
+            shared_blobs.release(self._shared.popleft())
 
     def _cut_off(self, error: Exception) -> None:
         self._trouble = f"\nIts node stopped it, because of {type(error).__name__}: {error}"
         self.kill()
 
     def _emit(self, *output: Any) -> None:
-        self._node.mail.put(Letter("output", self._name, output))
+        self._node.outgoing.put(NodeMessage("output", self._name, output))

@@ -11,13 +11,12 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from wetlands_transfer.resolution import SHARED_MEMORY_BYTES
-from wetlands_transfer.scratch.folders import remove_tagged
+from wetlands_transfer.engine import SHARED_MEMORY_BYTES, scratch
 
 from ..pool.slot import Slot
-from ..protocol import Call, Frame, Message, Step
+from ..wire.protocol import Call, Frame, Message, Step
 from .connection import Connection
-from .letters import Letter
+from .messages import NodeMessage
 from .sources import Bundle, Collector
 
 _KILL_SECONDS = 5.0
@@ -38,7 +37,7 @@ class RemoteWorker:
         self._node = node
         self._slot = slot
         self._sources = sources
-        self._inbox: queue.SimpleQueue[Letter] = queue.SimpleQueue()
+        self._received: queue.SimpleQueue[NodeMessage] = queue.SimpleQueue()
         self._ending: str | None = None
         self._calls = 0
         self._bundles: dict[tuple[str, ...], Bundle] = {}
@@ -47,28 +46,28 @@ class RemoteWorker:
         self._deadline.daemon, self._deadline.name = True, "wetlands-kill"
         self._unkilled = threading.Lock()
         node.attach(self)
-        node.send_in_order(Letter("start", self.name, (variables,)))
+        node.send_in_order(NodeMessage("start", self.name, (variables,)))
 
     @property
     def closed(self) -> bool:
         return self._ending is not None
 
-    def deliver(self, letter: Letter) -> None:
-        self._inbox.put(letter)
+    def deliver(self, message: NodeMessage) -> None:
+        self._received.put(message)
 
     def give_up(self, why: str) -> None:
         advice = "Look in the Dask worker's log for the cause, and give retries= to run such tasks again."
-        self.deliver(Letter("ended", self.name, (f"is out of reach: {why}. {advice}", None, False)))
+        self.deliver(NodeMessage("ended", self.name, (f"is out of reach: {why}. {advice}", None, False)))
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
         staged: dict[int, int] = {}
         job = self._slot.job
         if type(message) is Call and job is not None:
-            for entry in job.shipment.table.entries.values():
+            for entry in job.packer.table.entries.values():
                 if isinstance(directory := getattr(entry.loaded, "directory", None), str):
                     self._directories.add(directory)
             owners = {
-                id(blob): each for each in job.shipment._borrowed for blob in each.payload.get("parcel", ())
+                id(blob): each for each in job.packer._borrowed for blob in each.payload.get("parcel", ())
             }
             for at, blob in enumerate(blobs):
                 if id(blob) in owners and len(blob) >= SHARED_MEMORY_BYTES:
@@ -76,20 +75,20 @@ class RemoteWorker:
         rest = [b"" if at in staged else blob for at, blob in enumerate(blobs)]
         bundles = self._new_bundles(message) if isinstance(message, (Call, Step)) else []
         self._calls += type(message) is Call
-        self._node.send_in_order(Letter("frame", self.name, (message, task, bundles, staged), rest))
+        self._node.send_in_order(NodeMessage("frame", self.name, (message, task, bundles, staged), rest))
 
     def send_unless_busy(self, message: Message) -> None:
         self.send(message)
 
     def receive(self) -> Frame:
         while self._ending is None:
-            letter = self._inbox.get()
-            if letter.kind == "frame":
-                return Frame(letter.fields[0], letter.fields[1], letter.blobs)
-            if letter.kind == "output":
-                self._slot.emit(*letter.fields)
+            message = self._received.get()
+            if message.kind == "frame":
+                return Frame(message.fields[0], message.fields[1], message.blobs)
+            if message.kind == "output":
+                self._slot.emit(*message.fields)
             else:
-                self._ending, calls, unread = letter.fields
+                self._ending, calls, unread = message.fields
                 self.unread = unread or (calls is not None and calls < self._calls)
         raise EOFError
 
@@ -101,9 +100,9 @@ class RemoteWorker:
 
     def kill(self) -> None:
         if self._ending is None and self._unkilled.acquire(blocking=False):
-            letter = Letter("kill", self.name)
-            self._node.send(letter)
-            self._node.send_in_order(letter)  # in case that one has overtaken the start
+            message = NodeMessage("kill", self.name)
+            self._node.send(message)
+            self._node.send_in_order(message)  # in case that one has overtaken the start
             try:
                 self._deadline.start()
             except RuntimeError:  # the interpreter is exiting
@@ -117,7 +116,7 @@ class RemoteWorker:
             self._deadline.cancel()
         self._node.detach(self)
         for directory in self._directories:
-            remove_tagged(directory, self.name)
+            scratch.remove_tagged(directory, self.name)
         return f"on node {self._node.address} {self._ending}"
 
     def _new_bundles(self, message: Call | Step) -> list[Bundle]:

@@ -13,9 +13,8 @@ import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from wetlands_transfer import TransferError, scratch
-from wetlands_transfer.code.edits import compile_quietly
-from wetlands_transfer.code.modules import import_name
+from wetlands_transfer import TransferError
+from wetlands_transfer.engine import compile_quietly, import_name, scratch
 
 _MAX_BYTES = 32 << 20
 
@@ -42,7 +41,7 @@ class Collector:
         self._promised: dict[tuple[str, ...], None] = {}
 
     def promise(self, path: str, name: str) -> bool:
-        """A peer's `courier`. If it declines, the code goes by value."""
+        """A peer's `offer_file`. If it declines, the code goes by value."""
         if (path, name) not in self._promised:
             with contextlib.suppress(TransferError):
                 if self._bundle((path, name)) is not None:

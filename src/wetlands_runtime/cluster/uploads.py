@@ -10,13 +10,7 @@ import asyncio
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from wetlands_transfer.errors import NoSpaceError
-from wetlands_transfer.memory import outbox
-from wetlands_transfer.memory.segment import Window
-
-from ..worker.relayed import Posted, withdraw
+from wetlands_transfer.engine import shared_blobs
 
 UPLOAD_HANDLER = "wetlands-upload"
 UPLOAD_BYTES = 4 << 20  # below this, the copy costs less than a request of its own
@@ -43,26 +37,17 @@ async def upload(pool: Any, address: str, blob: Any, **fields: Any) -> None:
 
 
 async def download(comm: Any, nbytes: int, *, repeatable: bool) -> Any:
-    """Return what `relayed.post` would for the blob."""
+    """Return what `shared_blobs.share` would for the blob."""
     blob: Any = None
     try:
-        try:
-            slot, payload = await asyncio.to_thread(_reserve, nbytes, repeatable)
-            blob, memory = Posted(slot, payload, nbytes), Window(slot.mapping, nbytes).as_bytes()
-        except NoSpaceError:
-            blob = memory = np.empty(nbytes, np.uint8)
+        blob, memory = await asyncio.to_thread(shared_blobs.reserve, nbytes, repeatable=repeatable)
         for piece in _pieces(memory):
             await comm.stream.read_into(piece)
     except BaseException:
         comm.abort()
-        withdraw(blob)
+        shared_blobs.release(blob)
         raise
     return blob
-
-
-def _reserve(nbytes: int, repeatable: bool) -> tuple[outbox.Slot, dict[str, Any]]:
-    """It is filled afterwards, which is safe since nobody has the payload yet."""
-    return outbox.post(nbytes, lambda mapping: None, repeatable=repeatable)
 
 
 def _pieces(blob: Any) -> Iterator[memoryview]:

@@ -17,14 +17,14 @@ PATIENCE_SECONDS = 2.0
 _FRESH_SECONDS = 0.5  # waiters report several times as often
 
 
-class Party(NamedTuple):
+class Waiter(NamedTuple):
     """A thread, or one asyncio task on it."""
 
     thread: threading.Thread
     coroutine: Any
 
     @classmethod
-    def current(cls) -> Party:
+    def current(cls) -> Waiter:
         asyncio = sys.modules.get("asyncio")
         loop = asyncio and asyncio._get_running_loop()
         return cls(threading.current_thread(), asyncio.current_task() if asyncio and loop else None)
@@ -34,9 +34,9 @@ class Waiters:
     """Who has been waiting for a worker, and since when. The pool's lock guards it."""
 
     def __init__(self) -> None:
-        self._seen: dict[Party, tuple[float, float]] = {}  # first and last report
+        self._seen: dict[Waiter, tuple[float, float]] = {}  # first and last report
 
-    def are_stuck(self, waiter: Party, consumers: Sequence[tuple[Party, float]]) -> bool:
+    def are_stuck(self, waiter: Waiter, consumers: Sequence[tuple[Waiter, float]]) -> bool:
         """Take a report from `waiter`, given each stream's consumer and when it last asked for anything."""
         now = time.monotonic()
         self._seen = {party: times for party, times in self._seen.items() if now - times[1] < _FRESH_SECONDS}
@@ -46,8 +46,8 @@ class Waiters:
             return False
         return all(self._cannot_move(party) for party, _ in consumers)
 
-    def _cannot_move(self, party: Party) -> bool:
-        blocked = party in self._seen or Party(party.thread, None) in self._seen
+    def _cannot_move(self, party: Waiter) -> bool:
+        blocked = party in self._seen or Waiter(party.thread, None) in self._seen
         return (
             blocked or not party.thread.is_alive() or (party.coroutine is not None and party.coroutine.done())
         )

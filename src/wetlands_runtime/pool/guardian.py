@@ -89,7 +89,7 @@ def _guard(host: str, mark: str, scratch_directory: str, *folders: str) -> None:
     import time
 
     from wetlands_runtime.pool.process_tree import kill_group, kill_marked
-    from wetlands_transfer.scratch import sweep
+    from wetlands_transfer.engine import scratch
 
     if sys.platform != "win32":
         for worker in workers:
@@ -97,7 +97,7 @@ def _guard(host: str, mark: str, scratch_directory: str, *folders: str) -> None:
     kill_marked(mark, workers)
     for pause in (0, 0.1, 0.3, 0.6):  # a host with gigabytes mapped takes a while to drop its locks
         time.sleep(pause)
-        sweep(scratch_directory)
+        scratch.sweep(scratch_directory)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """One call on the host's side: what to send, what comes back, and who is told.
 
-A job owns its call's shipment, and releases it before the task is seen to finish. Whoever takes a job
+A job owns its call's packer, and releases it before the task is seen to finish. Whoever takes a job
 out of the queue or off a worker finishes it; a second attempt does nothing.
 """
 
@@ -15,14 +15,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.encoding.parcel import FELL_BACK, TransferRecord
-from wetlands_transfer.encoding.shipment import Shipment
-from wetlands_transfer.encoding.unpickler import unpack
-from wetlands_transfer.memory import idle
+from wetlands_transfer.engine import FELL_BACK, Packer, TransferRecord, trim_idle, unpack
 
-from ..channel import Channel
 from ..exceptions import ExecutionException, ProtocolError, as_failure, rebuild_error
-from ..protocol import (
+from ..tasks.state import Progress, TaskState
+from ..tasks.task import Task
+from ..wire.channel import Channel
+from ..wire.protocol import (
     Call,
     Cancel,
     Canceled,
@@ -34,10 +33,8 @@ from ..protocol import (
     Released,
     Result,
     Update,
+    target_name,
 )
-from ..task import Task
-from ..task_state import Progress, TaskState
-from ..worker.runner import target_name
 
 if TYPE_CHECKING:
     from .pool import Pool
@@ -56,7 +53,7 @@ def failed(error: BaseException) -> Outcome:
 
 class Job:
     """Args:
-        pack: Captures the arguments into the shipment, and returns the blobs.
+        pack: Captures the arguments into the packer, and returns the blobs.
         retries: How many more times to run it if its worker is lost.
 
     Attributes:
@@ -77,17 +74,15 @@ class Job:
     sent_at = 0.0
 
     def __init__(
-        self, pool: Pool, call: Call, pack: Callable[[Shipment], Sequence[Any]], retries: int = 0
+        self, pool: Pool, call: Call, pack: Callable[[Packer], Sequence[Any]], retries: int = 0
     ) -> None:
         self.id = next(_ids)
         self.pool = pool
         self.call = call
-        self.shipment = Shipment(
-            registry, pool.peer, "argument", call.default_transfer, repeatable=retries > 0
-        )
+        self.packer = Packer(registry, pool.peer, "argument", call.default_transfer, repeatable=retries > 0)
         self.retries = retries
         self.blobs: Sequence[Any] = ()
-        self._pack: Callable[[Shipment], Sequence[Any]] | None = pack
+        self._pack: Callable[[Packer], Sequence[Any]] | None = pack
         self._lock = threading.RLock()  # capturing, sending and releasing never overlap
         self._channel: Channel | None = None
         self._backlog: list[tuple[Message, Sequence[Any]]] = []
@@ -105,9 +100,9 @@ class Job:
         with self._lock:
             pack, self._pack = self._pack, None
             if pack is not None:
-                self.blobs = pack(self.shipment)
-                if self.shipment.records:
-                    self._note(self.shipment.records)
+                self.blobs = pack(self.packer)
+                if self.packer.records:
+                    self._note(self.packer.records)
 
     def send(self, channel: Channel) -> None:
         """Give the call to a worker. If that has gone, its slot will notice, or has already."""
@@ -208,7 +203,7 @@ class Job:
         try:
             self._release()
             if self._worker_lost:
-                idle.trim()  # the segments that it was lent will never be reported free
+                trim_idle()  # the segments that it was lent will never be reported free
         finally:
             self.task._apply(*outcome)
             on_finish, self.on_finish = self.on_finish, None
@@ -216,7 +211,7 @@ class Job:
                 on_finish(self)
 
     def _release(self) -> None:
-        self.shipment.release()
+        self.packer.release()
 
     def _complete(self, blobs: Sequence[Any]) -> Outcome:
         try:
@@ -230,7 +225,7 @@ class Job:
     def _open(self, blobs: Sequence[Any], *, transient: bool = False) -> Any:
         records: list[TransferRecord] = []
         try:
-            return unpack(blobs, self.shipment.table, "the host", records)[0]
+            return unpack(blobs, self.packer.table, "the host", records)[0]
         finally:
             self.result_bytes += len(blobs[0])
             if records:

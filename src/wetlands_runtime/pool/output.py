@@ -17,7 +17,7 @@ _MAX_LINE = 1 << 16
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
-class OutputPump:
+class OutputReader:
     """Reads until the pipe ends, so that a worker never blocks on it.
 
     Args:

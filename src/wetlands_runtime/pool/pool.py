@@ -16,16 +16,13 @@ import time
 import weakref
 from typing import TYPE_CHECKING
 
-from wetlands_transfer import forks, scratch
-from wetlands_transfer.encoding.peer import Peer
-from wetlands_transfer.forks import at_fork
-from wetlands_transfer.memory import idle
+from wetlands_transfer.engine import Peer, forks, scratch, trim_idle
 
 from .. import background
 from ..exceptions import ExecutionException, QueueFullError
-from ..task_future import WAIT_SLICE
+from ..tasks.future import WAIT_SLICE
 from . import watchdog
-from .deadlock import Party, Waiters
+from .deadlock import Waiter, Waiters
 from .guardian import Guardian
 from .job import CANCELED, Job, Outcome
 from .options import Options, WorkerInfo
@@ -34,7 +31,7 @@ from .slot import Slot, Worker
 from .thread import WorkerThread
 
 if TYPE_CHECKING:
-    from ..provision.site import Site
+    from ..provision.installation import Installation
 
 _BUSY_EXIT_SECONDS = 1.0
 _IDLE_EXIT_SECONDS = 5.0  # exit hooks may have work to do
@@ -53,16 +50,16 @@ class Pool:
         has_fallen_back: Whether a fallback of the default route has been logged.
     """
 
-    def __init__(self, site: Site, options: Options) -> None:
+    def __init__(self, installation: Installation, options: Options) -> None:
         """Start the workers, and wait until all are ready."""
-        self.name = site.name
-        self.label = f"environment {site.name!r}"
+        self.name = installation.name
+        self.label = f"environment {installation.name!r}"
         self.options = options
         self.peer = Peer(self.label)
         self.closing = threading.Event()
         self.has_fallen_back = False
         self.pid = forks.pid
-        self._site = site
+        self._installation = installation
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)
         self._queue: collections.OrderedDict[Job, None] = collections.OrderedDict()
@@ -83,8 +80,8 @@ class Pool:
 
     def _start(self) -> None:
         if not self.options.in_process:
-            self._python = str(self._site.python)
-            common = self._site.environ(self.options.activate_commands)
+            self._python = str(self._installation.python)
+            common = self._installation.environ(self.options.activate_commands)
             ours = {scratch.DIRECTORY_VARIABLE: scratch.default_directory()}
             self._variables = [{**common, **self.options.variables_for(s.index), **ours} for s in self._slots]
             self._guardian = Guardian(self._mark, scratch.default_directory())
@@ -115,7 +112,7 @@ class Pool:
         with self._lock:
             job.held = True
             self._held.add(job)
-        weakref.finalize(job, background.from_finalizer, job.shipment.release).atexit = False
+        weakref.finalize(job, background.from_finalizer, job.packer.release).atexit = False
 
     def submit(self, job: Job) -> None:
         """Send the job to an idle worker, or queue it. If this raises, the caller finishes the job."""
@@ -196,7 +193,7 @@ class Pool:
                 self._join(slot, time.monotonic() + 30)
             if self._guardian is not None:
                 self._guardian.dismiss()
-            idle.trim()
+            trim_idle()
             _open.discard(self)
 
     # For slots.
@@ -207,7 +204,13 @@ class Pool:
         mark = f"{self._mark}{next(self._serials)}_"
         variables = self._variables[slot.index]
         return WorkerProcess(
-            self._python, variables, self.label, mark, self._guardian, slot.emit, is_host=self._site.is_host
+            self._python,
+            variables,
+            self.label,
+            mark,
+            self._guardian,
+            slot.emit,
+            is_host=self._installation.is_host,
         )
 
     def slot_ready(self, slot: Slot) -> None:
@@ -329,7 +332,7 @@ class Pool:
         if not streams or not all(job is not None and job.is_parked for job in streams):
             return False
         consumers = [job.consumer for job in streams]  # type: ignore[union-attr]
-        return self._waiters.are_stuck(Party(threading.current_thread(), coroutine), consumers)
+        return self._waiters.are_stuck(Waiter(threading.current_thread(), coroutine), consumers)
 
     # Outside it.
 
@@ -384,4 +387,4 @@ def _disown_parents_pools() -> None:
     _open.clear()
 
 
-at_fork(after_in_child=_disown_parents_pools)
+forks.at_fork(after_in_child=_disown_parents_pools)

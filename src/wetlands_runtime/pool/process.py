@@ -11,14 +11,13 @@ import sys
 import threading
 from typing import Callable
 
-from wetlands_transfer import scratch
-from wetlands_transfer.memory import idle
+from wetlands_transfer.engine import scratch, trim_idle
 
 from .. import background
-from ..channel import Channel
+from ..wire.channel import Channel
 from . import process_tree, spawning
 from .guardian import Guardian
-from .output import OutputPump
+from .output import OutputReader
 
 _CRASH = "Native code crashed: look for a fault in a compiled library, or two that do not fit together."
 _CAUSES = {
@@ -64,8 +63,10 @@ class WorkerProcess:
             self._pipes = select.poll()
             for pipe in (self._process.stdout, self._process.stderr):
                 self._pipes.register(pipe, select.POLLIN)
-        self._stdout = OutputPump(self._process.stdout, functools.partial(_log, emit, logging.INFO, "stdout"))
-        self._stderr = OutputPump(
+        self._stdout = OutputReader(
+            self._process.stdout, functools.partial(_log, emit, logging.INFO, "stdout")
+        )
+        self._stderr = OutputReader(
             self._process.stderr, functools.partial(_log, emit, logging.WARNING, "stderr")
         )
         self._reaper = background.start("reaper", self._reap)
@@ -92,7 +93,7 @@ class WorkerProcess:
         self._stdout.finish()
         last_words = self._stderr.finish()
         scratch.sweep()
-        idle.trim()  # our mappings of its segments are of no more use
+        trim_idle()  # our mappings of its segments are of no more use
         ending = "closed its channel, and was killed." if hung else _describe_exit(self._process.returncode)
         return f"(pid {self._process.pid}) {ending}" + (
             f"\nIts last stderr:\n{last_words}" if last_words else ""

@@ -13,14 +13,13 @@ import threading
 import time
 from typing import TYPE_CHECKING, Union
 
-from wetlands_transfer.code.strategies import describe
-from wetlands_transfer.resolution import Table
+from wetlands_transfer.engine import Table, describe
 
 from .. import background
-from ..channel import SMALL_BYTES
 from ..exceptions import ExecutionException, ProtocolError
 from ..logs import log_from_worker
-from ..protocol import Exit, Frame, Hello, Log, Strategies
+from ..wire.channel import SMALL_BYTES
+from ..wire.protocol import Exit, Frame, Hello, Log, Strategies
 from .job import Job, Outcome, failed
 from .process import WorkerProcess
 from .thread import WorkerThread
@@ -69,7 +68,7 @@ class Slot:
         try:
             if not job.blobs:
                 job.capture()
-            table = job.shipment.table
+            table = job.packer.table
             if table is not self._table:
                 blobs = [describe(table, self.pool.peer)] if worker.is_process else []
                 with contextlib.suppress(OSError):

@@ -6,8 +6,8 @@ It speaks the same protocol as a process, so tasks behave alike, except that it 
 from __future__ import annotations
 
 from .. import background
-from ..channel import Channel
-from ..worker.link import Link
+from ..wire.channel import Channel
+from ..worker.host_connection import HostConnection
 from ..worker.main import hello
 from ..worker.runner import Runner
 from .spawning import socket_pair
@@ -20,7 +20,7 @@ class WorkerThread:
         ours, theirs = socket_pair()
         self.channel = Channel(ours)
         self._thread = background.start(
-            "worker", Runner(Link(Channel(theirs), may_spin=False), label, None).serve, hello()
+            "worker", Runner(HostConnection(Channel(theirs), may_spin=False), label, None).serve, hello()
         )
 
     def flush_output(self) -> None:

@@ -3,5 +3,5 @@
 Input:     recipe, entries, commands, files, requirements, manifests, text
 Building:  build, uv, conda, conda_child, interpreters, process
 On disk:   store, leases, inventory
-Using:     site, built_site, prefix, activation
+Using:     installation, built_site, prefix, activation
 """

@@ -20,7 +20,7 @@ from .inventory import Inventory
 from .prefix import Prefix
 from .process import report, run, temporary_folder
 from .recipe import Recipe, merge, same, uses_conda
-from .store import Record, Slot
+from .store import EnvironmentFolder, Record
 
 
 class Build(NamedTuple):
@@ -30,34 +30,34 @@ class Build(NamedTuple):
     lease: Path
 
 
-def reuse(slot: Slot, recipe: Recipe) -> Build | None:
+def reuse(stored: EnvironmentFolder, recipe: Recipe) -> Build | None:
     """The build on disk, if it was made for `recipe`. This starts nothing and waits for nobody."""
-    record = slot.read()
+    record = stored.read()
     if record is None or not (same(recipe, record["requested"]) or same(recipe, record["recipe"])):
         return None
-    path = slot.folder / record["build"]
+    path = stored.folder / record["build"]
     was_moved = record["prefix"] != str(path)
     if was_moved or not Prefix.at(path).python.exists() or record["sources"] != _sources(record["recipe"]):
         return None
     # A rebuild replaces the record and then looks for leases. In the opposite order, one of us must
     # see the other.
     lease = leases.take(path, os.getpid())
-    if slot.read() == record:
+    if stored.read() == record:
         return Build(record, lease)
     leases.drop(lease)
     return None
 
 
-def provide(slot: Slot, recipe: Recipe, *, afresh: bool = False) -> Build:
+def provide(stored: EnvironmentFolder, recipe: Recipe, *, afresh: bool = False) -> Build:
     """Build `recipe`, unless whoever held the lock before us has just done so."""
-    with slot.locked():
-        return (None if afresh else reuse(slot, recipe)) or _build(slot, recipe, recipe, None)
+    with stored.locked():
+        return (None if afresh else reuse(stored, recipe)) or _build(stored, recipe, recipe, None)
 
 
-def extend(slot: Slot, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
+def extend(stored: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
     """Build `recipe`, which is what was `requested` plus later installs, keeping `earlier`'s versions."""
-    with slot.locked():
-        return reuse(slot, recipe) or _build(slot, requested, recipe, earlier)
+    with stored.locked():
+        return reuse(stored, recipe) or _build(stored, requested, recipe, earlier)
 
 
 def run_commands(name: str, prefix: Prefix, recipe: Recipe) -> None:
@@ -71,28 +71,28 @@ def run_commands(name: str, prefix: Prefix, recipe: Recipe) -> None:
             run(name, "running additional_install_commands", shell(commands), environ)
 
 
-def _build(slot: Slot, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
+def _build(stored: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
     started = time.monotonic()
     for key in ("pip", "conda"):
         entries.select(recipe.get(key, []))  # a package for another platform fails before any work
-    slot.reclaim()
+    stored.reclaim()
     try:
-        path = slot.new_build()
+        path = stored.new_build()
         sources = _sources(recipe)
         if uses_conda(recipe):
-            conda.install(slot.name, path, recipe, Path(earlier["prefix"]) if earlier else None)
+            conda.install(stored.name, path, recipe, Path(earlier["prefix"]) if earlier else None)
         else:
-            uv.make_venv(slot.name, path, recipe)
+            uv.make_venv(stored.name, path, recipe)
         prefix = Prefix.at(path)
         if earlier:
             inventory = Inventory(prefix)
             if earlier["resolved"]["python"].startswith(f"{inventory.minor}."):
-                _restore(slot.name, prefix, recipe, earlier["resolved"], set(inventory.packages))
-        uv.install(slot.name, prefix, _with_pip_if_used(recipe))
+                _restore(stored.name, prefix, recipe, earlier["resolved"], set(inventory.packages))
+        uv.install(stored.name, prefix, _with_pip_if_used(recipe))
         inventory = Inventory(prefix)
         resolved = inventory.pinned(recipe)
         if SYSTEM in recipe.get("commands", {}):
-            run_commands(slot.name, prefix, recipe)
+            run_commands(stored.name, prefix, recipe)
             # What a command installed may come from anywhere, so only that command can bring it again.
             added = [p for name, p in Inventory(prefix).packages.items() if name not in inventory.packages]
             resolved = merge(resolved, {"constraints": [f"{p.name}=={p.version}" for p in added]})
@@ -104,13 +104,15 @@ def _build(slot: Slot, requested: Recipe, recipe: Recipe, earlier: Record | None
             "resolved": resolved,
             "sources": sources,
         }
-        slot.write(record)
+        stored.write(record)
         build = Build(record, leases.take(path, os.getpid()))
     except OSError as error:
-        raise ProvisionError(f"cannot build environment {slot.name!r} in {slot.folder}: {error}") from error
+        raise ProvisionError(
+            f"cannot build environment {stored.name!r} in {stored.folder}: {error}"
+        ) from error
     finally:
-        slot.reclaim()  # the old build after a success, the new one after anything else
-    report(slot.name, f"ready in {time.monotonic() - started:.1f} s, with Python {inventory.python}")
+        stored.reclaim()  # the old build after a success, the new one after anything else
+    report(stored.name, f"ready in {time.monotonic() - started:.1f} s, with Python {inventory.python}")
     return build
 
 

@@ -14,7 +14,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from wetlands_transfer import scratch
+from wetlands_transfer.engine import scratch
 
 from .errors import ProvisionError
 

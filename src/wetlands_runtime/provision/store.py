@@ -48,9 +48,9 @@ def check_name(name: object) -> str:
     return name
 
 
-def slots(root: Path) -> list[Slot]:
+def environment_folders(root: Path) -> list[EnvironmentFolder]:
     folders = sorted((root / "environments").glob("*"))
-    return [Slot(root, folder.name) for folder in folders if _is_slot(folder)]
+    return [EnvironmentFolder(root, folder.name) for folder in folders if _is_slot(folder)]
 
 
 def _is_slot(folder: Path) -> bool:
@@ -61,7 +61,7 @@ def _is_slot(folder: Path) -> bool:
         return False
 
 
-class Slot:
+class EnvironmentFolder:
     """The place of one name, whether or not anything is built there."""
 
     def __init__(self, root: Path, name: str) -> None:

@@ -1,1 +1,1 @@
-"""What runs in the other interpreter: Python 3.9 or later, with no package of its own needed."""
+"""What runs in the other interpreter: Python 3.8 or later, with no package of its own needed."""

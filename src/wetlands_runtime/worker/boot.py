@@ -29,8 +29,8 @@ class LentPackages:
 
 # multiprocessing runs this file again, under the second name, in each child that a task spawns.
 if __name__ in ("__main__", "__mp_main__"):
-    if sys.hexversion < 0x03090000:
-        sys.exit("A worker needs Python 3.9 or later, and this is " + sys.version.split()[0] + ".")
+    if sys.hexversion < 0x03080000:
+        sys.exit("A worker needs Python 3.8 or later, and this is " + sys.version.split()[0] + ".")
     settings = json.loads(os.environ[SETTINGS_VARIABLE])
     sys.meta_path.insert(0, LentPackages(settings["packages"]))
     sys.path += [folder for folder in settings["extra_path"] if folder not in sys.path]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, Callable
 
@@ -38,9 +39,10 @@ def drive(generator: Any, next_order: NextOrder, emit: Callable[[Any], None]) ->
 async def _drive_async(generator: Any, next_order: NextOrder, emit: Callable[[Any], None]) -> None:
     import asyncio
 
+    loop, context = asyncio.get_running_loop(), contextvars.copy_context()
     try:
         # On a thread, so that tasks which the generator started go on while it is paused.
-        while (order := await asyncio.to_thread(next_order)) is not None:
+        while (order := await loop.run_in_executor(None, context.run, next_order)) is not None:
             try:
                 item = await _advance(generator, *order, "a")
             except StopAsyncIteration:

@@ -8,12 +8,10 @@ from collections.abc import Sequence
 from typing import Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.encoding.peer import Peer
-from wetlands_transfer.encoding.places import subscript
-from wetlands_transfer.encoding.shipment import Shipment
+from wetlands_transfer.engine import Packer, Peer, subscript
 
-from ..protocol import Call, Log, Message, Output, Update
-from .link import Link
+from ..wire.protocol import Call, Log, Message, Output, Update
+from .host_connection import HostConnection
 
 _MAX_TEXT = 1 << 20
 
@@ -24,8 +22,8 @@ class RemoteTaskHandle:
     Any thread may use it. After the function has returned, and in a forked child, it does nothing.
     """
 
-    def __init__(self, link: Link, task: int, call: Call, host: Peer) -> None:
-        self._link = link
+    def __init__(self, connection: HostConnection, task: int, call: Call, host: Peer) -> None:
+        self._connection = connection
         self._task = task
         self._call = call
         self._host = host
@@ -36,7 +34,7 @@ class RemoteTaskHandle:
     @property
     def cancel_requested(self) -> bool:
         """Whether the caller has asked the task to stop. To comply, call `cancel` and return."""
-        return self._open and self._link.is_canceled(self._task)
+        return self._open and self._connection.is_canceled(self._task)
 
     def cancel(self) -> None:
         """End the task as CANCELED once the function returns or raises."""
@@ -60,28 +58,28 @@ class RemoteTaskHandle:
         self._send(Log(int(level), str(message)[:_MAX_TEXT]))
 
     def _send(self, message: Message, blobs: Sequence[Any] = ()) -> None:
-        if not self._link.is_forked:
+        if not self._connection.is_forked:
             with self._lock:
                 if self._open:
-                    self._link.send(message, self._task, blobs)
+                    self._connection.send(message, self._task, blobs)
 
-    def _shipment(self, direction: str) -> Shipment:
-        return Shipment(registry, self._host, direction, self._call.default_transfer)
+    def _packer(self, direction: str) -> Packer:
+        return Packer(registry, self._host, direction, self._call.default_transfer)
 
     def _publish(self, message: Callable[[bool], Message], value: Any, path: str, direction: str) -> None:
-        if self._link.is_forked:
+        if self._connection.is_forked:
             return
         with self._lock:
             if not self._open:
                 return
-            shipment = self._shipment(direction)
+            packer = self._packer(direction)
             try:
-                parcel = shipment.pack([value], [path], [self._call.result_transfer])
-                self._send(message(shipment.holds_anything), parcel)
-                if shipment.holds_anything:
-                    self._link.wait_for_release()
+                parcel = packer.pack([value], [path], [self._call.result_transfer])
+                self._send(message(packer.holds_anything), parcel)
+                if packer.holds_anything:
+                    self._connection.wait_for_release()
             finally:
-                shipment.release()
+                packer.release()
 
     def _close(self) -> None:
         with self._lock:

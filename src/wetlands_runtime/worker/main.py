@@ -12,10 +12,10 @@ from typing import Any
 
 from wetlands_transfer import registry
 
-from ..channel import Channel
-from ..protocol import Hello
-from .link import Link
-from .relayed import RELAYED_VARIABLE, RelayedLink
+from ..wire.channel import Channel
+from ..wire.protocol import Hello
+from .host_connection import HostConnection
+from .relayed import RELAYED_VARIABLE, RelayedConnection
 from .runner import Runner
 
 # Written to standard output and error, so that the host knows whose lines follow.
@@ -35,9 +35,9 @@ def main(settings: dict[str, Any]) -> None:
             os.write(pipe, TARGET_MARK + target.encode("utf-8", "backslashreplace")[:400] + b"\n")
 
     registry._skip_plugins()
-    kind = RelayedLink if os.environ.pop(RELAYED_VARIABLE, None) else Link
-    link = kind(Channel(socket.socket(fileno=settings["channel"])))
-    Runner(link, settings["label"], announce).serve(hello())
+    kind = RelayedConnection if os.environ.pop(RELAYED_VARIABLE, None) else HostConnection
+    connection = kind(Channel(socket.socket(fileno=settings["channel"])))
+    Runner(connection, settings["label"], announce).serve(hello())
 
 
 def hello() -> Hello:
@@ -61,5 +61,5 @@ def _installed_version(name: str, origin: str) -> str:
         entries = os.listdir(os.path.dirname(os.path.dirname(origin)))
     except OSError:
         entries = []
-    stems = (entry.removesuffix(".dist-info") for entry in entries if entry.endswith(".dist-info"))
+    stems = (os.path.splitext(entry)[0] for entry in entries if entry.endswith(".dist-info"))
     return next((stem.partition("-")[2] for stem in stems if stem.startswith(f"{name}-")), "unknown")

@@ -9,49 +9,29 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import pickle
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from wetlands_transfer.code import homes
-from wetlands_transfer.encoding.pickler import PROTOCOL
-from wetlands_transfer.errors import NoSpaceError
-from wetlands_transfer.memory import inbox, outbox
-from wetlands_transfer.resolution import SHARED_MEMORY_BYTES
+from wetlands_transfer.engine import (
+    PROTOCOL,
+    moved_files,
+    shared_blobs,
+)
 
-from ..protocol import Frame, Message, Step
-from .link import Link
+from ..wire.protocol import Frame, Message, Step
+from .host_connection import HostConnection
 
 RELAYED_VARIABLE = "WETLANDS_RELAYED"
 
 
-class Posted(NamedTuple):
-    """A blob in a segment."""
-
-    slot: outbox.Slot
-    payload: dict[str, Any]
-    nbytes: int
-
-
-def post(blob: Any, *, repeatable: bool = False) -> Any:
-    """The blob as a `Posted`, for the caller to `withdraw`; or itself, if it is small or finds no room."""
-    if isinstance(blob, Posted) or len(blob) < SHARED_MEMORY_BYTES:
-        return blob
-    try:
-        return Posted(*outbox.post_bytes(blob, repeatable=repeatable), len(blob))
-    except NoSpaceError:
-        return blob
-
-
-def withdraw(blob: Any) -> None:
-    if isinstance(blob, Posted):
-        outbox.withdraw(blob.slot)
-
-
 def lightened(blobs: Sequence[Any], moved: dict[str, str] | None = None) -> list[Any]:
-    """What to send for blobs that have been through `post`."""
-    places = {at: (blob.payload, blob.nbytes) for at, blob in enumerate(blobs) if isinstance(blob, Posted)}
+    """What to send for blobs that have been through `shared_blobs.share`."""
+    places = {
+        at: (blob.payload, blob.nbytes)
+        for at, blob in enumerate(blobs)
+        if isinstance(blob, shared_blobs.SharedBlob)
+    }
     light = [b"" if at in places else blob for at, blob in enumerate(blobs)]
     return [*light, pickle.dumps((places, moved or {}), PROTOCOL)] if light else []
 
@@ -60,26 +40,23 @@ def restored(light: Sequence[Any]) -> tuple[list[Any], bool]:
     """Invert `lightened`, and say whether any blob was in a segment."""
     blobs = list(light[:-1])
     places, moved = pickle.loads(light[-1]) if light else ({}, {})
-    homes.moved.update(moved)
+    moved_files.update(moved)
     for at, (payload, nbytes) in places.items():
-        window = inbox.receive(payload, nbytes)
-        buffer: Any = (ctypes.c_ubyte * nbytes).from_address(window.mapping.address)  # needs no NumPy
-        buffer.window = window  # the segment is ours for as long as anything views the buffer
-        blobs[at] = memoryview(buffer).cast("B")
+        blobs[at] = shared_blobs.view(payload, nbytes)
     return blobs, bool(places)
 
 
-class RelayedLink(Link):
+class RelayedConnection(HostConnection):
     is_remote = True
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
         with contextlib.ExitStack() as stack:
-            posted = []
+            shared = []
             for blob in blobs:
-                posted.append(post(blob))
-                stack.callback(withdraw, posted[-1])
-            super().send(message, task, lightened(posted))
-            if any(isinstance(blob, Posted) for blob in posted):
+                shared.append(shared_blobs.share(blob))
+                stack.callback(shared_blobs.release, shared[-1])
+            super().send(message, task, lightened(shared))
+            if any(isinstance(blob, shared_blobs.SharedBlob) for blob in shared):
                 self.wait_for_release()
 
     def next_frame(self, task: int | None = None) -> Frame | None:

@@ -15,28 +15,32 @@ from collections.abc import Sequence
 from typing import Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.code.strategies import Mirror
-from wetlands_transfer.encoding.peer import Peer
-from wetlands_transfer.encoding.shipment import Shipment
-from wetlands_transfer.encoding.unpickler import unpack
+from wetlands_transfer.engine import Packer, Peer, RegistryCopy, unpack
 
-from .. import context
-from ..batch import Batch
 from ..exceptions import ProtocolError, describe_error
-from ..own_errors import pickle_error
-from ..protocol import Call, Canceled, Failed, Frame, Hello, Item, Message, Released, Result, Step, Strategies
+from ..wire import context
+from ..wire.batch import Batch
+from ..wire.own_errors import pickle_error
+from ..wire.protocol import (
+    Call,
+    Canceled,
+    Failed,
+    Frame,
+    Hello,
+    Item,
+    Message,
+    Released,
+    Result,
+    Step,
+    Strategies,
+    target_name,
+)
 from . import generators, targets
 from .handle import RemoteTaskHandle
-from .link import HostGone, Link
+from .host_connection import HostConnection, HostGone
 
 _CANCEL_CHECK_SECONDS = 0.01  # between the items of a batch
 _PLAIN_RESULT = Result(held=False)
-
-
-def target_name(call: Call) -> str:
-    """How logs and errors name a call."""
-    module = os.path.basename(call.module)
-    return module if call.mode == "script" else f"{module}:{call.function}" if module else call.function
 
 
 class Runner:
@@ -46,43 +50,45 @@ class Runner:
         leave the registry and the working directory alone.
     """
 
-    def __init__(self, link: Link, label: str, announce: Callable[[str], None] | None) -> None:
-        self._link = link
+    def __init__(
+        self, connection: HostConnection, label: str, announce: Callable[[str], None] | None
+    ) -> None:
+        self._connection = connection
         self._label = label
         self._announce = announce
         self._announced = ("", "")
-        self._mirror = Mirror(registry, label)
-        self._host = Peer("the host", remote=link.is_remote, is_host=True)
+        self._registry_copy = RegistryCopy(registry, label)
+        self._host = Peer("the host", remote=connection.is_remote, is_host=True)
 
     def serve(self, hello: Hello) -> None:
         try:
-            self._link.send(hello)
-            while (frame := self._link.next_frame()) is not None:
+            self._connection.send(hello)
+            while (frame := self._connection.next_frame()) is not None:
                 if type(frame.message) is Call:
                     contextvars.Context().run(self._answer, frame.message, frame)
                 elif type(frame.message) is Strategies:
                     major, minor = frame.message.python
                     self._host = self._host._replace(python=(major, minor))
                     if self._announce is not None:
-                        self._mirror.update(frame.blobs[0])
+                        self._registry_copy.update(frame.blobs[0])
                 del frame  # anything else is a late step for a stream that has ended
         except HostGone as gone:
             if isinstance(gone.__cause__, ProtocolError):
                 print(f"The worker stops, because {gone.__cause__}.", file=sys.stderr)
         finally:
-            self._link.close()
+            self._connection.close()
 
     def _answer(self, call: Call, frame: Frame) -> None:
-        handle = RemoteTaskHandle(self._link, frame.task, call, self._host)
-        shipment = handle._shipment("result")
+        handle = RemoteTaskHandle(self._connection, frame.task, call, self._host)
+        packer = handle._packer("result")
         answer: Message
         held = False
         try:
             try:
                 self._settle_in(call)
-                blobs = self._run(call, frame.blobs, handle, shipment)
-                held = shipment.holds_anything
-                answer = Result(True, shipment.cleanup_shows) if held else _PLAIN_RESULT
+                blobs = self._run(call, frame.blobs, handle, packer)
+                held = packer.holds_anything
+                answer = Result(True, packer.cleanup_shows) if held else _PLAIN_RESULT
             except HostGone:
                 raise
             except BaseException as error:
@@ -94,13 +100,13 @@ class Runner:
                 answer, blobs = Canceled(), []
             held = held and type(answer) is Result
             if not held and answer is not _PLAIN_RESULT:
-                shipment.release()
-            self._link.send(answer, frame.task, blobs)
-            confirm = held and self._link.wait_for_release()
+                packer.release()
+            self._connection.send(answer, frame.task, blobs)
+            confirm = held and self._connection.wait_for_release()
         finally:
-            shipment.release()
+            packer.release()
         if confirm:
-            self._link.send(Released(), frame.task)
+            self._connection.send(Released(), frame.task)
 
     def _settle_in(self, call: Call) -> None:
         if self._announce is None:
@@ -114,9 +120,7 @@ class Runner:
             self._announced = (call.module, call.function)
             self._announce(target_name(call))
 
-    def _run(
-        self, call: Call, blobs: Sequence[Any], handle: RemoteTaskHandle, shipment: Shipment
-    ) -> list[Any]:
+    def _run(self, call: Call, blobs: Sequence[Any], handle: RemoteTaskHandle, packer: Packer) -> list[Any]:
         """Do the call, and pack its result."""
         result = None
         blobs, settings = (blobs[:-1], blobs[-1]) if call.has_context else (blobs, None)
@@ -132,7 +136,7 @@ class Runner:
             if settings is not None:
                 context.enter(settings, self._unpack, function)
             if call.mode == "batch":
-                return self._run_batch(function, Batch.from_blobs(blobs), handle, shipment)
+                return self._run_batch(function, Batch.from_blobs(blobs), handle, packer)
             kwargs: dict[str, Any] = {}
             if call.keywords:
                 split = len(values) - len(call.keywords)
@@ -145,10 +149,10 @@ class Runner:
                 result = self._stream(result, handle)
         self._end_if_forked(None)
         _refuse_generator(result, call)
-        return [] if handle._canceled else shipment.pack([result], ["result"], [call.result_transfer])
+        return [] if handle._canceled else packer.pack([result], ["result"], [call.result_transfer])
 
     def _run_batch(
-        self, function: Callable[..., Any], items: Batch, handle: RemoteTaskHandle, shipment: Shipment
+        self, function: Callable[..., Any], items: Batch, handle: RemoteTaskHandle, packer: Packer
     ) -> list[Any]:
         results, call = Batch(), handle._call
         checked = time.monotonic()
@@ -167,7 +171,7 @@ class Runner:
                 self._end_if_forked(error)
                 results.add_error(describe_error(error))
             else:
-                results.add(result, shipment, "result", call.result_transfer)
+                results.add(result, packer, "result", call.result_transfer)
             if time.monotonic() - checked > _CANCEL_CHECK_SECONDS:
                 checked = time.monotonic()
                 if handle.cancel_requested:
@@ -181,7 +185,7 @@ class Runner:
         def next_order() -> tuple[str, Any] | None:
             # A cancel request overtakes the steps that were ordered ahead.
             while not handle._canceled and not handle.cancel_requested:
-                frame = self._link.next_frame(handle._task)
+                frame = self._connection.next_frame(handle._task)
                 if frame is not None and type(frame.message) is Step:
                     return frame.message.action, self._unpack(frame.blobs)[0]
             handle.cancel()
@@ -200,7 +204,7 @@ class Runner:
 
     def _end_if_forked(self, error: BaseException | None) -> None:
         """A task's forked child that returns from the function must not go on as a second worker."""
-        if self._link.is_forked:
+        if self._connection.is_forked:
             code = error.code or 0 if isinstance(error, SystemExit) else error is not None
             os._exit(code if isinstance(code, int) else 1)
 

@@ -13,14 +13,14 @@ import types
 from collections.abc import Sequence
 from typing import Any, Callable
 
-from wetlands_transfer.code import modules
+from wetlands_transfer.engine import enter_folder, load_file
 
 from .handle import RemoteTaskHandle
 
 
 def find(module_path: str, function: str, label: str) -> Callable[..., Any]:
     """`module_path` is an absolute path or a dotted name; `function` may be dotted too."""
-    target: Any = modules.load_file(module_path) if os.sep in module_path else _import(module_path, label)
+    target: Any = load_file(module_path) if os.sep in module_path else _import(module_path, label)
     for name in function.split("."):
         try:
             target = getattr(target, name)
@@ -88,7 +88,7 @@ def run_script(path: str, run_name: str, args: Sequence[str]) -> None:
     """Run a file as `python path args` would. Exiting with status 0 is success."""
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {path}. Check the path of the script.")
-    modules.enter(os.path.dirname(os.path.realpath(path)))
+    enter_folder(os.path.dirname(os.path.realpath(path)))
     saved, sys.argv = sys.argv, [path, *args]
     try:
         runpy.run_path(path, run_name=run_name)

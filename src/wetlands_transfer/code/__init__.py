@@ -1,6 +1,6 @@
 """Get code to a process that has nothing of ours or the user's installed.
 
-`definitions` chooses how a function or class goes: by name, by its file (`homes`, `modules`) or by value
+`definitions` chooses how a function or class goes: by name, by its file (`locations`, `modules`) or by value
 (`functions`, `classes`, `generated`), with `source` in place of bytecode between Python versions.
 `strategies` copies a registry to a worker, and `packages` lends it a plugin's package.
 """

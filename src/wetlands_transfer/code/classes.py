@@ -2,7 +2,7 @@
 
 - No class statement is looked for or run, so a class from a notebook or a factory is like any other.
 - A class has one token in all processes. A process makes one copy for a token, and a class that comes
-  home is the original, left untouched: cloudpickle would replace its methods with their copies.
+  back is the original, left untouched: cloudpickle would replace its methods with their copies.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ import types
 import weakref
 from typing import Any, NamedTuple
 
-from ..encoding.peer import Peer
-from ..encoding.pickler import Call
-from . import generated, homes
-from .definitions import modules_behind
+from ..peer import Peer
+from ..values.load_as import LoadAs
+from . import generated, locations
 from .functions import annotations_of
+from .locations import modules_behind
 
 # Python makes these for every class, or when it is asked for them.
 _AUTOMATIC = frozenset(
@@ -41,7 +41,7 @@ _kept: set[type] = set()
 
 
 def reduce_class(cls: Any, peer: Peer) -> tuple[Any, ...]:
-    module = homes.module_with(cls)
+    module = locations.module_with(cls)
     new = _Identity(os.urandom(16).hex(), False, module is not None and not peer.is_host)
     identity = _identities.setdefault(cls, new)
     _classes[identity.token] = cls
@@ -68,9 +68,9 @@ def reduce_class(cls: Any, peer: Peer) -> tuple[Any, ...]:
     keywords = {} if type(cls) in map(type, cls.__bases__) else {"metaclass": type(cls)}
     bases = vars(cls).get("__orig_bases__", cls.__bases__)
     recipe = generated.recipe_for(cls) or (_new_class, cls.__name__, bases, keywords)
-    home = (homes.hosts_file(module), cls.__module__, peer.remote) if module else None
+    location = (locations.hosts_file(module), cls.__module__, peer.remote) if module else None
     needs = modules_behind([*cls.__bases__, type(cls)], peer)
-    arguments = (needs, identity.token, identity.kept_by_host, home, recipe, body)
+    arguments = (needs, identity.token, identity.kept_by_host, location, recipe, body)
     state = (
         modules_behind(attributes.values(), peer),
         attributes,
@@ -86,7 +86,7 @@ def _is_slot(cls: type, value: Any) -> bool:
 
 def _portable(value: Any) -> Any:
     if type(value) is functools.cached_property:  # it holds a lock before Python 3.12
-        return Call(_new_cached_property, value.func, value.attrname)
+        return LoadAs(_new_cached_property, value.func, value.attrname)
     return value
 
 
@@ -105,17 +105,22 @@ def _original(token: str) -> type:
 
 
 def _find_or_make(
-    needs: object, token: str, kept_by_host: bool, home: Any, recipe: tuple[Any, ...], body: dict[str, Any]
+    needs: object,
+    token: str,
+    kept_by_host: bool,
+    location: Any,
+    recipe: tuple[Any, ...],
+    body: dict[str, Any],
 ) -> type:
     cls = _classes.get(token)
     if cls is not None and not _identities[cls].is_copy:
         return cls
-    if home is not None:
+    if location is not None:
         # If this process runs the class's file too, the code there expects its own class.
-        path, name, remote = home
-        module = sys.modules.get(name) if remote and name not in homes.MAIN else None
-        module = module or (homes.loaded(path, name) if path else None)
-        own = homes.attribute(module, body["__qualname__"])
+        path, name, remote = location
+        module = sys.modules.get(name) if remote and name not in locations.MAIN else None
+        module = module or (locations.loaded(path, name) if path else None)
+        own = locations.attribute(module, body["__qualname__"])
         if isinstance(own, type):
             return own
     if cls is None:
@@ -123,8 +128,8 @@ def _find_or_make(
         made = make(*arguments, body)
         _identities[made] = _Identity(token, True, kept_by_host)
         cls = _classes.setdefault(token, made)
-        if home is not None:
-            homes.adopted[home[1], body["__qualname__"]] = cls
+        if location is not None:
+            locations.adopted[location[1], body["__qualname__"]] = cls
     return cls
 
 

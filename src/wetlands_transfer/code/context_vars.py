@@ -14,9 +14,9 @@ from contextvars import Context, ContextVar
 from types import ModuleType
 from typing import Any
 
-from ..encoding.peer import Peer
 from ..errors import TransferError
-from . import homes
+from ..peer import Peer
+from . import locations
 
 # Context variables cannot be weakly referenced. They are meant to be made once, at a module's top level.
 _tokens: dict[ContextVar[Any], str] = {}
@@ -36,16 +36,16 @@ def reduce_context_var(variable: ContextVar[Any], peer: Peer) -> tuple[Any, ...]
     holder, place = _holders[variable], None
     if holder is not None:
         module, attribute = holder
-        home = homes.reachable(module, peer)
-        name = module.__name__ if homes.is_installed(module) else None
-        place = (home and tuple(home), name, homes.users_file(module), attribute)
+        location = locations.reachable(module, peer)
+        name = module.__name__ if locations.is_installed(module) else None
+        place = (location and tuple(location), name, locations.users_file(module), attribute)
     return _find, (token, variable.name, options, place)
 
 
 def _holder(variable: ContextVar[Any]) -> tuple[ModuleType, str] | None:
     # A module moves to the end of sys.modules once it has run, so it comes before those that import it.
     modules = [module for module in list(sys.modules.values()) if type(module) is ModuleType]
-    for module in sorted(modules, key=lambda module: vars(module).get("__name__") in homes.MAIN):
+    for module in sorted(modules, key=lambda module: vars(module).get("__name__") in locations.MAIN):
         for name, value in list(vars(module).items()):
             if value is variable:
                 return module, name
@@ -56,15 +56,15 @@ def _find(token: str, name: str, options: dict[str, Any], place: Any) -> Context
     if token not in _variables:
         own = None
         if place is not None:
-            home, installed_name, path, attribute = place
+            location, installed_name, path, attribute = place
             # If the module cannot be imported here, no code here has its variable.
             with contextlib.suppress(ImportError, TransferError):
-                if home is not None:
-                    own = homes.attribute(homes.load(home, "this process"), attribute)
+                if location is not None:
+                    own = locations.attribute(locations.load(location, "this process"), attribute)
                 elif installed_name is not None:
-                    own = homes.attribute(importlib.import_module(installed_name), attribute)
+                    own = locations.attribute(importlib.import_module(installed_name), attribute)
                 elif path is not None:
-                    own = homes.attribute(homes.loaded(path, ""), attribute)
+                    own = locations.attribute(locations.loaded(path, ""), attribute)
         variable = own if isinstance(own, ContextVar) else ContextVar(name, **options)
         _tokens.setdefault(_variables.setdefault(token, variable), token)
     return _variables[token]

@@ -15,8 +15,8 @@ import types
 from contextvars import ContextVar
 from typing import Any
 
-from ..encoding.peer import Peer
-from . import homes
+from ..peer import Peer
+from . import locations
 
 
 class FunctionWrapper:
@@ -45,8 +45,8 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
     if id(definition) in _installed:
         return None
     if isinstance(definition, types.ModuleType):
-        home = homes.reachable(definition, peer)
-        return None if home is None else (homes.load, (tuple(home), peer.label))
+        location = locations.reachable(definition, peer)
+        return None if location is None else (locations.load, (tuple(location), peer.label))
     if isinstance(definition, types.MethodType):
         return _reduce_method(definition)
     if isinstance(definition, ContextVar):
@@ -55,14 +55,14 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
         return reduce_context_var(definition, peer)
 
     is_class = isinstance(definition, type)
-    module = homes.module_with(definition)
-    if (is_class and not definition.__flags__ & _HEAP_TYPE) or (module and homes.is_installed(module)):
+    module = locations.module_with(definition)
+    if (is_class and not definition.__flags__ & _HEAP_TYPE) or (module and locations.is_installed(module)):
         _installed[id(definition)] = definition
         return None
-    home = homes.reachable(module, peer)
-    if home is not None:
-        find = homes.find_class if is_class else homes.find_function
-        return find, (tuple(home), definition.__qualname__, peer.label)
+    location = locations.reachable(module, peer)
+    if location is not None:
+        find = locations.find_class if is_class else locations.find_function
+        return find, (tuple(location), definition.__qualname__, peer.label)
 
     if is_class:
         from .classes import reduce_class
@@ -71,27 +71,17 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
     if isinstance(definition, FunctionWrapper):
         return type(definition), (definition.__wrapped__,)
     if isinstance(definition, _CACHED):
-        options = definition.cache_parameters()
-        return _cached, (definition.__wrapped__, options["maxsize"], options["typed"])
+        typed = sys.version_info < (3, 9) or definition.cache_parameters()["typed"]  # 3.8 does not tell
+        return _cached, (definition.__wrapped__, definition.cache_info().maxsize, typed)
     from .functions import reduce_function
 
     return reduce_function(definition, peer)
 
 
-def modules_behind(values: Any, peer: Peer) -> list[types.ModuleType]:
-    """The user's modules that define these classes, or the classes of these objects.
-
-    Code that needs them sends these first. The receiver then runs their files, and so has the classes.
-    """
-    classes = (value if isinstance(value, type) else type(value) for value in values)
-    modules = dict.fromkeys(map(homes.module_with, classes))
-    return [module for module in modules if module and homes.reachable(module, peer)]
-
-
 def _reduce_method(method: types.MethodType) -> Any:
     """An installed method is looked up on its object, since another version may define it elsewhere."""
     module, name = sys.modules.get(getattr(method, "__module__", "")), getattr(method, "__name__", "")
-    if module and homes.is_installed(module) and getattr(method.__self__, name, None) == method:
+    if module and locations.is_installed(module) and getattr(method.__self__, name, None) == method:
         return getattr, (method.__self__, name)
     return None
 

@@ -63,7 +63,7 @@ def is_untouched(path: str) -> bool:
     return max(status.st_mtime, status.st_ctime) < _process_start()
 
 
-@functools.cache
+@functools.lru_cache(maxsize=None)
 def _process_start() -> float:
     with contextlib.suppress(Exception):  # a worker may have no psutil
         import psutil

@@ -15,14 +15,14 @@ import weakref
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
-from ..encoding.peer import THIS_PYTHON, Peer
-from ..encoding.pickler import Call
-from . import homes
-from .definitions import modules_behind
+from ..peer import THIS_PYTHON, Peer
+from ..values.load_as import LoadAs
+from . import locations
+from .locations import modules_behind
 
 _READS_GLOBAL = frozenset({"LOAD_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"})
 
-_stand_ins: weakref.WeakValueDictionary[int, Call] = weakref.WeakValueDictionary()
+_stand_ins: weakref.WeakValueDictionary[int, LoadAs] = weakref.WeakValueDictionary()
 
 
 def takes_bytecode(peer: Peer) -> bool:
@@ -36,11 +36,11 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
         overloads = dict(vars(function)["registry"])
         return functools.singledispatch, (overloads[object],), overloads, None, None, _fill_overloads
     if takes_bytecode(peer):
-        body = Call(_from_file, code, code.co_filename)
+        body = LoadAs(_from_file, code, code.co_filename)
     else:
         from .source import compile_source, source_of
 
-        body = Call(compile_source, tuple(source_of(function, peer)), peer.label)
+        body = LoadAs(compile_source, tuple(source_of(function, peer)), peer.label)
     cells = dict(zip(code.co_freevars, function.__closure__ or ()))
     read, mentioned = _names_in(code)
     used = {name: namespace[name] for name in read if name in namespace}
@@ -125,7 +125,7 @@ def _is_stranded(module: ModuleType, peer: Peer) -> bool:
     """Whether the peer can get the module neither by name nor by file."""
     if "__excerpt__" in vars(module):
         return True
-    return not homes.is_installed(module) and homes.reachable(module, peer) is None
+    return not locations.is_installed(module) and locations.reachable(module, peer) is None
 
 
 def _portable(value: Any, mentioned: tuple[str, ...], peer: Peer, within: tuple[Any, ...] = ()) -> Any:
@@ -137,12 +137,12 @@ def _portable(value: Any, mentioned: tuple[str, ...], peer: Peer, within: tuple[
         return excerpt
     names = [name for name in mentioned if name in vars(value)]
     contents = {name: _portable(vars(value)[name], mentioned, peer, (*within, value)) for name in names}
-    return Call(_fill_excerpt, excerpt, contents)
+    return LoadAs(_fill_excerpt, excerpt, contents)
 
 
-def _stand_in(original: object, *call: Any) -> Call:
+def _stand_in(original: object, *call: Any) -> LoadAs:
     """The same object for as long as any pickler remembers it, so that the receiver makes the call once."""
-    stand_in = Call(*call)
+    stand_in = LoadAs(*call)
     vars(stand_in)["original"] = original  # so that its id is not used again meanwhile
     return _stand_ins.setdefault(id(original), stand_in)
 

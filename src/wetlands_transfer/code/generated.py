@@ -14,8 +14,8 @@ import types
 import typing
 from typing import Any
 
-from ..encoding.peer import THIS_PYTHON, Peer
 from ..errors import TransferError
+from ..peer import THIS_PYTHON, Peer
 from .functions import annotation
 
 _WRITERS = frozenset({"collections", "dataclasses", "enum", "typing"})

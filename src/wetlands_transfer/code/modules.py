@@ -17,6 +17,8 @@ import threading
 import zlib
 from types import ModuleType
 
+from ..text import without_suffix
+
 _lock = threading.RLock()
 _by_file: dict[str, tuple[str, ModuleType]] = {}  # with its folder
 _aside: dict[str, dict[str, ModuleType]] = {}  # for every folder so far, its modules that have stepped out
@@ -114,11 +116,11 @@ def import_name(path: str, known_as: str | None = None) -> tuple[str, str]:
     folder, name = os.path.split(os.path.splitext(path)[0])
     while os.path.basename(folder).isidentifier():
         longer = f"{os.path.basename(folder)}.{name}"
-        is_known = f".{known_as}".endswith(f".{longer.removesuffix('.__init__')}")
+        is_known = f".{known_as}".endswith(f".{without_suffix(longer, '.__init__')}")
         if not is_known and not os.path.isfile(os.path.join(folder, "__init__.py")):
             break
         folder, name = os.path.dirname(folder), longer
-    return folder, name.removesuffix(".__init__")
+    return folder, without_suffix(name, ".__init__")
 
 
 def _is_installed_package(name: str) -> bool:

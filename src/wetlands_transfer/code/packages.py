@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from ..errors import TransferError
+from ..text import without_suffix
 
 _MAX_SENT_BYTES = 8 << 20
 
@@ -49,7 +50,7 @@ def with_files(package: Package) -> Package:
             paths.setdefault(prefix, "")
             for name in names:
                 if name.endswith(".py"):
-                    paths[f"{prefix}.{name[:-3]}".removesuffix(".__init__")] = os.path.join(folder, name)
+                    paths[without_suffix(f"{prefix}.{name[:-3]}", ".__init__")] = os.path.join(folder, name)
     if sum(os.path.getsize(path) for path in paths.values() if path) > _MAX_SENT_BYTES:
         raise TransferError(f"its package, {package.name}, is too large to send. Install it there.")
     files = {}

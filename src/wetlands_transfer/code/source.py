@@ -18,8 +18,8 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple, Union
 
-from ..encoding.peer import THIS_PYTHON, Peer
 from ..errors import TransferError
+from ..peer import THIS_PYTHON, Peer
 from .edits import compile_quietly, fingerprint, is_untouched, nested
 
 _Node = Union[ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda]

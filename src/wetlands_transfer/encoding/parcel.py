@@ -11,12 +11,12 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, List, NamedTuple
 
-from ..resolution import ATOMS
-from .pickler import PROTOCOL
+from ..pickling.pickler import PROTOCOL
+from ..values.atoms import ATOMS
 
-Parcel = list[Any]
+Parcel = List[Any]
 
 FELL_BACK = "fell back"  # how the reason starts when the default route had no room
 

@@ -6,29 +6,30 @@ import threading
 from typing import Any
 
 from ..errors import TransferError
+from ..pickling.pickler import buffer_at
 from ..strategy import TransferHandle
+from ..values.load_as import LoadAs
+from .packer import Packer
 from .parcel import TransferRecord
-from .pickler import Call, buffer_at
 from .router import Router, StandIn
-from .shipment import Shipment
-from .unpickler import unpack_one
+from .unpacking import unpack_one
 
-_CLEANED = "this prepared value has been cleaned up. Call env.prepare again."
+_CLEANED = "this prepared value has been cleaned up. LoadAs env.prepare again."
 
 
 class PreparedValue(TransferHandle, StandIn):
-    """Owns a repeatable shipment, and releases it when it is closed and no call still borrows it."""
+    """Owns a repeatable packer, and releases it when it is closed and no call still borrows it."""
 
-    def __init__(self, shipment: Shipment, value: Any, name: str | None) -> None:
+    def __init__(self, packer: Packer, value: Any, name: str | None) -> None:
         try:
             if name is not None:
-                shipment.expect(name)
-            parcel = shipment.pack([value], ["value"], [name], copy=True)
+                packer.expect(name)
+            parcel = packer.pack([value], ["value"], [name], copy=True)
         except BaseException:
-            shipment.release()
+            packer.release()
             raise
-        super().__init__({"parcel": parcel}, {"shipment": shipment})
-        self._shipment = shipment
+        super().__init__({"parcel": parcel}, {"packer": packer})
+        self._packer = packer
         self._lock = threading.Lock()
         self._borrowers = 0
         self._closed = False
@@ -37,7 +38,7 @@ class PreparedValue(TransferHandle, StandIn):
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        return f"<prepared value of {self._shipment.nbytes:,} bytes{', cleaned up' * self._closed}>"
+        return f"<prepared value of {self._packer.nbytes:,} bytes{', cleaned up' * self._closed}>"
 
     def _stand_for(self, router: Router) -> Any:
         parcel = self.payload.get("parcel")
@@ -46,7 +47,7 @@ class PreparedValue(TransferHandle, StandIn):
         router.stand_ins.append(self)
         first = len(router.buffers)
         router.buffers += parcel
-        return unpack_one, tuple(Call(buffer_at, index) for index in range(first, len(router.buffers)))
+        return unpack_one, tuple(LoadAs(buffer_at, index) for index in range(first, len(router.buffers)))
 
     def borrow(self) -> list[TransferRecord]:
         """Keep the staged data until `give_back`, and say how it was staged."""
@@ -54,7 +55,7 @@ class PreparedValue(TransferHandle, StandIn):
             if self._closed:
                 raise TransferError(f"Cannot send an argument: {_CLEANED}")
             self._borrowers += 1
-        return self._shipment.records
+        return self._packer.records
 
     def give_back(self) -> None:
         with self._lock:
@@ -73,4 +74,4 @@ class PreparedValue(TransferHandle, StandIn):
 
     def _release_if_unused(self) -> None:
         if self.is_released:
-            self._shipment.release()
+            self._packer.release()

@@ -9,11 +9,13 @@ import sys
 from typing import Any, NamedTuple
 
 from ..errors import TransferError
+from ..memory.blobs import SHARED_MEMORY_BYTES
 from ..memory.shared import block_of
-from ..resolution import SHARED_MEMORY_BYTES, Route, Table, resolve
-from . import places
-from .peer import Peer
-from .pickler import Call, ValuePickler
+from ..peer import Peer
+from ..pickling.pickler import ValuePickler
+from ..routing.resolution import Route, Table, resolve
+from ..values import places
+from ..values.load_as import LoadAs
 
 # The C pickler handles these without asking us, unless it is made to ask about every object.
 BUILT_IN_TYPES = frozenset({bytes, bytearray, dict, list, tuple, set, frozenset})
@@ -71,7 +73,7 @@ class Router(ValuePickler):
         self.named: str | None = None
         self.leaves: list[Found] = []
         self.inline: list[Found] = []  # arrays that stay in the pickle, for the record
-        self.stand_ins: list[Any] = []  # whatever a stand-in wants the shipment to hold
+        self.stand_ins: list[Any] = []  # whatever a stand-in wants the packer to hold
         self.root_route: Route | None = None
         self._root: Any = None
         self._quick_type: Any = None
@@ -148,9 +150,9 @@ class ThoroughRouter(Router):
 
     def __init__(self, table: Table, default: str | None, peer: Peer) -> None:
         super().__init__(table, default, peer)
-        self._holes: dict[int, Call] = {}
+        self._holes: dict[int, LoadAs] = {}
 
-    def persistent_id(self, obj: Any) -> Call | None:
+    def persistent_id(self, obj: Any) -> LoadAs | None:
         kind = type(obj)
         if kind not in BUILT_IN_TYPES:
             return None
@@ -163,5 +165,5 @@ class ThoroughRouter(Router):
         if found is None or self._is_frame(found.route.name):
             return None
         self.leaves.append(found)
-        hole = self._holes[id(obj)] = Call(leaf_at, len(self.leaves) - 1)
+        hole = self._holes[id(obj)] = LoadAs(leaf_at, len(self.leaves) - 1)
         return hole

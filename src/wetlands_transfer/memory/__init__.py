@@ -1,6 +1,6 @@
 """Shared memory.
 
-`outbox` writes values into reused segments and `inbox` lends them out as arrays; `shared` holds the
+`sending` writes values into reused segments and `receiving` lends them out as arrays; `shared` holds the
 arrays that travel by reference. `segment` is what they ask of a system, and `memfd`, `named` and
 `windows` answer it.
 """

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..arrays import opaque
+from ..system.threads import most_threads, share_out
 from .segment import HUGE_PAGE, Mapping
-from .threads import most_threads, share_out
 
 if TYPE_CHECKING:
     from ..arrays import Array

@@ -8,7 +8,7 @@ import threading
 import time
 from typing import Callable
 
-from ..forks import at_fork
+from ..system.forks import at_fork
 
 IDLE_SECONDS = 8.0
 MAX_CACHED = 32  # segments in each cache
@@ -22,7 +22,7 @@ _stop: threading.Event | None = None  # set, while there is a thread
 
 
 def watch() -> None:
-    """Call after putting something in a cache."""
+    """LoadAs after putting something in a cache."""
     global _stop
     with _lock:
         if _stop is None:

@@ -14,7 +14,7 @@ from typing import Any
 assert sys.platform == "linux"
 
 from ..errors import TransferError
-from .limits import descriptor_budget
+from ..system.limits import descriptor_budget
 from .posix import PosixSegment
 from .segment import gone
 

@@ -17,35 +17,16 @@ from typing import Any
 
 assert sys.platform != "win32"
 
-from .. import scratch
 from ..errors import NoSpaceError
-from ..scratch.folders import MARKER_SUFFIX
-from .posix import PosixSegment, closing
+from ..system import scratch
+from ..system.scratch.folders import MARKER_SUFFIX
+from ..system.scratch.markers import closing, segment_name, unlink_segment
+from .posix import PosixSegment
 from .segment import gone
-
-
-def _name(token: int) -> str:
-    return f"/wetlands-{token:016x}"  # macOS allows 30 characters
 
 
 def _new_marker(token: int) -> str:
     return scratch.new_path(MARKER_SUFFIX, stem=f"{token:016x}-{os.urandom(4).hex()}")
-
-
-def delete_marker(path: str) -> None:
-    """Give up one hold."""
-    with closing(os.open(path, os.O_RDONLY | os.O_NOFOLLOW)) as fd:
-        name = _name(int(os.path.basename(path)[:16], 16))
-        if os.fstat(fd).st_nlink == 1:
-            _unlink(name)  # before the marker, or a kill in between would leave a name that nothing tracks
-        os.unlink(path)
-        if os.fstat(fd).st_nlink == 0:  # the last two holders may have left together
-            _unlink(name)
-
-
-def _unlink(name: str) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        _posixshmem.shm_unlink(name)
 
 
 class NamedSegment(PosixSegment):
@@ -57,7 +38,9 @@ class NamedSegment(PosixSegment):
         segment = cls(token, capacity)
         segment._marker, segment._held = _new_marker(token), True
         os.close(os.open(segment._marker, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
-        with closing(_posixshmem.shm_open(_name(token), os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)) as fd:
+        with closing(
+            _posixshmem.shm_open(segment_name(token), os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+        ) as fd:
             os.ftruncate(fd, segment.size)
         return segment
 
@@ -69,7 +52,7 @@ class NamedSegment(PosixSegment):
 
     def descriptor(self) -> contextlib.AbstractContextManager[int]:
         try:
-            return closing(_posixshmem.shm_open(_name(self.token), os.O_RDWR, 0o600))
+            return closing(_posixshmem.shm_open(segment_name(self.token), os.O_RDWR, 0o600))
         except (FileNotFoundError, PermissionError) as error:
             raise gone(error.strerror) from error
 
@@ -102,7 +85,7 @@ class NamedSegment(PosixSegment):
         held, self._held = self._held, False
         if held and self.pid == getpid() and scratch.owns(self._marker):
             if not os.path.exists(self._marker):  # the folder was wiped, so nobody else will remove the name
-                _unlink(_name(self.token))
+                unlink_segment(segment_name(self.token))
             scratch.remove(self._marker)
 
     __del__ = close

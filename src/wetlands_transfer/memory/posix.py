@@ -12,11 +12,10 @@ import fcntl
 import mmap
 import os
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 from ..errors import NoSpaceError
-from ..scratch import check_owner
+from ..system.scratch import check_owner
 from .segment import HUGE_PAGE, Mapping, Segment, gone
 
 assert sys.platform != "win32"
@@ -137,11 +136,3 @@ class PosixSegment(Segment):
                 fcntl.flock(fd, fcntl.LOCK_UN)
                 return False
         return True
-
-
-@contextlib.contextmanager
-def closing(fd: int) -> Iterator[int]:
-    try:
-        yield fd
-    finally:
-        os.close(fd)

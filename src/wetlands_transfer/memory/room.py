@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..errors import NoSpaceError
+from ..system.limits import available_memory
 from . import idle
-from .limits import available_memory
 
 _WORTH_CHECKING = 1 << 21  # reading the limits takes longer than writing less than this
 

@@ -64,7 +64,7 @@ class Mapping:
         """From now on, keep writes from the segment and from forked children."""
 
 
-class Window:
+class MappedBytes:
     """The base of arrays over a mapping: it lives exactly as long as the last of them."""
 
     def __init__(self, mapping: Mapping, nbytes: int) -> None:

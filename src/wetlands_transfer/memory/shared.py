@@ -19,9 +19,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, address_of, is_raw_dtype, strided_view
 from ..errors import NoSpaceError, TransferError
-from ..forks import at_fork
+from ..system.forks import at_fork
 from . import backends, copying, idle
-from .segment import HEADER_BYTES, HUGE_PAGE, Mapping, Segment, Window
+from .segment import HEADER_BYTES, HUGE_PAGE, MappedBytes, Mapping, Segment
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike
@@ -29,13 +29,13 @@ if TYPE_CHECKING:
     from ..arrays import Array
 
 _lock = threading.RLock()
-_by_token: weakref.WeakValueDictionary[int, Block] = weakref.WeakValueDictionary()
-_by_address: weakref.WeakValueDictionary[int, Block] = weakref.WeakValueDictionary()
+_by_token: weakref.WeakValueDictionary[int, SharedBlock] = weakref.WeakValueDictionary()
+_by_address: weakref.WeakValueDictionary[int, SharedBlock] = weakref.WeakValueDictionary()
 _addresses: list[int] = []  # sorted; may still list blocks that have gone
-_cache: dict[int, tuple[Block, float]] = {}  # other processes' blocks, which their maker may send again
+_cache: dict[int, tuple[SharedBlock, float]] = {}  # other processes' blocks, which their maker may send again
 
 
-class Block(Window):
+class SharedBlock(MappedBytes):
     """This process's mapping of one shared array's segment, and its hold on it."""
 
     def __init__(self, segment: Segment, mapping: Mapping, *, maker: bool) -> None:
@@ -101,10 +101,10 @@ def _allocate(layout: Layout) -> Array:
         backends.reserve(segment, 0, nbytes)
     if nbytes >= HUGE_PAGE:
         copying.populate(mapping, 0, nbytes - nbytes % HUGE_PAGE)
-    return layout.view(Block(segment, mapping, maker=True).as_bytes())
+    return layout.view(SharedBlock(segment, mapping, maker=True).as_bytes())
 
 
-def block_of(array: Array) -> Block | None:
+def block_of(array: Array) -> SharedBlock | None:
     """The block that `array` is a view of, if any."""
     if array.base is None or not _by_address:
         return None
@@ -117,7 +117,7 @@ def block_of(array: Array) -> Block | None:
     return None
 
 
-def refer(array: Array, block: Block) -> dict[str, Any]:
+def refer(array: Array, block: SharedBlock) -> dict[str, Any]:
     """What `follow` needs. It can be followed for as long as the block is held."""
     return {
         "shared": backends.describe(block.segment),
@@ -137,7 +137,7 @@ def follow(payload: dict[str, Any]) -> Array:
         if block is None:
             segment, mapping = backends.attach(payload["shared"])
             segment.keep()
-            block = Block(segment, mapping, maker=False)
+            block = SharedBlock(segment, mapping, maker=False)
             _expire(0.0)
         if not block._maker and not block.header.dropped:
             _cache[token] = (block, time.monotonic())

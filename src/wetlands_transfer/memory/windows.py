@@ -12,7 +12,7 @@ import sys
 from typing import Any
 
 from ..errors import NoSpaceError
-from .limits import available_memory
+from ..system.limits import available_memory
 from .segment import Mapping, Segment
 
 assert sys.platform == "win32"

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-from .. import scratch
 from ..arrays import Layout, field, is_array, is_raw_array
-from ..stored import memmaps
 from ..strategy import TransferHandle
-from . import binary, npy
-from .disk import DiskStrategy, creating, loading
+from ..values import memmaps
+from .disk import DiskStrategy, new_file
+from .formats import binary, npy
+from .formats.files import loading
 
 
 class FileTransfer(DiskStrategy):
@@ -45,21 +45,15 @@ class FileTransfer(DiskStrategy):
                 reference["device"] = None
             return TransferHandle(reference, {"source": value})
         layout = Layout.of(value)
-        with (
-            scratch.writing(".npy", self.directory, owner=self, nbytes=layout.nbytes) as path,
-            creating(path) as file,
-        ):
+        with new_file(self, ".npy", layout.nbytes) as (path, file):
             npy.write(file, value, layout)
         return TransferHandle({"path": path, "layout": layout.describe()}, {"path": path})
 
     def _prepare_binary(self, value: Any, description: dict[str, Any]) -> TransferHandle:
         known, size = binary.known_size(value), 0
-        with (
-            scratch.writing(".bin", self.directory, owner=self, nbytes=lambda: max(known, size)) as path,
-            creating(path) as file,
-            contextlib.closing(binary.pieces(value)) as pieces,
-        ):
-            for piece in pieces:
+        pieces = contextlib.closing(binary.pieces(value))
+        with new_file(self, ".bin", lambda: max(known, size)) as (path, file), pieces as each:
+            for piece in each:
                 size += len(piece)
                 file.write(piece)
         return TransferHandle({"path": path, "size": size, **description}, {"path": path, "nbytes": size})

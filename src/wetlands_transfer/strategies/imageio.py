@@ -10,13 +10,14 @@ import os
 import zlib
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from .. import scratch
 from ..arrays import Layout, field, is_raw_array
-from ..encoding.pil_images import Traits, has_more_frames, is_image
 from ..memory.room import check_room
 from ..strategy import TransferHandle
-from .disk import DiskStrategy, creating, loading, open_ours
-from .image_files import FORMATS
+from ..text import without_prefix
+from ..values.pil_images import Traits, has_more_frames, is_image
+from .disk import DiskStrategy, new_file
+from .formats.files import loading, open_ours
+from .formats.image_files import FORMATS
 
 if TYPE_CHECKING:
     from ..arrays import Array
@@ -34,7 +35,7 @@ class ImageIOTransfer(DiskStrategy):
 
     def __init__(self, directory: str | os.PathLike[str] | None = None, format: str = "tiff") -> None:
         super().__init__(directory)
-        spelled = str(format).lower().removeprefix(".")
+        spelled = without_prefix(str(format).lower(), ".")
         self.format = "tiff" if spelled == "tif" else spelled
         if self.format not in FORMATS:
             raise ValueError(
@@ -58,10 +59,7 @@ class ImageIOTransfer(DiskStrategy):
         pixels, image_format = np.asarray(value), FORMATS[self.format]
         if not pixels.flags.c_contiguous:
             check_room(pixels.nbytes)  # the encoder gathers them
-        with (
-            scratch.writing(image_format.suffix, self.directory, owner=self, nbytes=pixels.nbytes) as path,
-            creating(path, pixels.nbytes) as file,
-        ):
+        with new_file(self, image_format.suffix, pixels.nbytes) as (path, file):
             image_format.write(file, pixels, traits)
             checksum, size = _checksum(file), file.tell()
         payload = {

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..encoding.pickler import dumps
-from ..encoding.unpickler import loads
+from ..pickling.pickler import dumps
+from ..pickling.unpickler import loads
 from ..strategy import ArgumentTransferStrategy, TransferHandle
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, damaged, is_raw_array
-from ..memory import copying, idle, inbox, outbox, shared
-from ..memory.segment import Mapping, Window
+from ..memory import copying, idle, receiving, sending, shared
+from ..memory.segment import MappedBytes, Mapping
 from ..strategy import ArgumentTransferStrategy, TransferHandle
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
             def fill(mapping: Mapping) -> None:
                 mapping.memory(len(value))[:] = value
 
-            slot, payload = outbox.post(len(value), fill, repeatable=repeatable)
+            reusable, payload = sending.write(len(value), fill, repeatable=repeatable)
             payload.update(length=len(value), mutable=isinstance(value, bytearray))
         else:
             block = shared.block_of(value)
@@ -53,11 +53,11 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
             layout = Layout.of(value)
 
             def fill(mapping: Mapping) -> None:
-                copying.copy_array(layout.view(Window(mapping, layout.nbytes).as_bytes()), value)
+                copying.copy_array(layout.view(MappedBytes(mapping, layout.nbytes).as_bytes()), value)
 
-            slot, payload = outbox.post(layout.nbytes, fill, repeatable=repeatable)
+            reusable, payload = sending.write(layout.nbytes, fill, repeatable=repeatable)
             payload["layout"] = layout.describe()
-        return TransferHandle(payload, {"slot": slot})
+        return TransferHandle(payload, {"reusable": reusable})
 
     def finalize(self, payload: dict[str, Any]) -> Array | bytes | bytearray:
         if not isinstance(payload, dict):
@@ -68,17 +68,17 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
             length = payload["length"]
             if type(length) is not int:
                 raise damaged("its length is not a number")
-            window = inbox.receive(payload, length)
+            window = receiving.receive(payload, length)
             return (bytearray if payload.get("mutable") else bytes)(window.mapping.memory(length))
         layout = Layout.parse(payload.get("layout"))
-        data = inbox.receive(payload, layout.nbytes).as_bytes()
+        data = receiving.receive(payload, layout.nbytes).as_bytes()
         return layout.view(data if layout.nbytes >= _LEND_BYTES else data.copy())
 
     def cleanup_transfer(self, handle: TransferHandle) -> None:
         handle.resources.pop("block", None)
-        slot = handle.resources.pop("slot", None)
-        if slot is not None:
-            outbox.withdraw(slot)
+        reusable = handle.resources.pop("reusable", None)
+        if reusable is not None:
+            sending.retire(reusable)
 
     def cleanup_global(self) -> None:
         idle.trim()

@@ -8,13 +8,15 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from .. import scratch
 from ..arrays import Layout, damaged, field, is_raw_array
 from ..errors import TransferError
-from ..stored import zarr_arrays
 from ..strategy import TransferHandle
-from .disk import DiskStrategy, loading
-from .zarr_store import Store
+from ..system import scratch
+from ..text import without_prefix
+from ..values import zarr_arrays
+from .disk import DiskStrategy
+from .formats.files import loading
+from .formats.zarr_store import Store
 
 _CHUNK_BYTES = 4 << 20
 
@@ -138,7 +140,7 @@ def _plain_compressor(compressor: Any) -> dict[str, Any] | None:
     elif hasattr(config, "get_config") and not isinstance(config, type):
         config = config.get_config()
     if isinstance(config, dict) and "name" in config:
-        config = {**config.get("configuration", {}), "id": config["name"].removeprefix("numcodecs.")}
+        config = {**config.get("configuration", {}), "id": without_prefix(config["name"], "numcodecs.")}
     if not isinstance(config, dict) or config.get("id") not in _SETTINGS:
         raise ValueError(
             f"ZarrTransfer: compressor={compressor!r} is not known to be lossless and in every zarr. "

@@ -16,11 +16,11 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..code.strategies import describe
-from ..plugins import Entry
-from ..resolution import Table
-from ..scratch import DIRECTORY_VARIABLE
+from ..encoding.registry_copy import describe
+from ..routing.plugins import Entry
+from ..routing.resolution import Table
 from ..strategy import completed
+from ..system.scratch import DIRECTORY_VARIABLE
 from .side import CHILD, NAME, Frozen, Side, freeze
 
 _ROUNDS = 4  # a cache fills in the first few, and a leak grows in each

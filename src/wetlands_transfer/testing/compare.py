@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..arrays import is_array
-from ..encoding.places import subscript
+from ..values.places import subscript
 
 
 def difference(sent: Any, arrived: Any) -> str | None:

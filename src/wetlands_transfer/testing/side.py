@@ -12,15 +12,15 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from ..arrays import is_raw_array
-from ..code.definitions import modules_behind
-from ..code.strategies import Mirror
-from ..encoding import places
-from ..encoding.peer import THIS_PYTHON, Peer
-from ..encoding.pickler import dumps
-from ..encoding.unpickler import loads
+from ..code.locations import modules_behind
+from ..encoding.registry_copy import RegistryCopy
 from ..memory.shared import block_of
+from ..peer import THIS_PYTHON, Peer
+from ..pickling.pickler import dumps
+from ..pickling.unpickler import loads
 from ..strategy import TransferHandle, TransferStrategy
 from ..strategy_registry import ArgumentTransferRegistry
+from ..values import places
 from .compare import difference, rest_of
 from .leaks import Watch
 
@@ -172,7 +172,7 @@ def serve(requests: BinaryIO, temporary: str) -> None:
             if side is None:
                 registry = ArgumentTransferRegistry()
                 registry._skip_plugins()
-                Mirror(registry, CHILD.label).update(*arguments)
+                RegistryCopy(registry, CHILD.label).update(*arguments)
                 watch = Watch(temporary)
                 side, result = Side(registry.get_strategy_by_name(NAME), PARENT, watch), None
             else:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from wetlands_runtime import ExecutionException, TaskStatus
-from wetlands_runtime.cluster.node import ticket
+from wetlands_runtime.cluster.node import placeholder
 from wetlands_transfer import registry
 from wetlands_transfer.strategies import FileTransfer
 
@@ -67,7 +67,7 @@ def test_a_ticket_that_dask_runs_again_runs_no_task(remote, client, tmp_path):
     (key,) = [key for keys in client.processing().values() for key in keys if key.startswith("wetlands_main")]
     nodes = {address: node.name for address, node in remote._pool._nodes.items()}
     (elsewhere,) = [address for address, keys in client.processing().items() if key not in keys]
-    client.submit(ticket, key.encode(), nodes, workers=[elsewhere]).result()
+    client.submit(placeholder, key.encode(), nodes, workers=[elsewhere]).result()
     gate.touch()
     task.wait_for()
     assert len((tmp_path / "log").read_text().split()) == 1

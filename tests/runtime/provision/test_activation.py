@@ -62,7 +62,7 @@ def test_a_pixi_workspace_loads_with_its_manifests_activation(builder, tmp_path)
     env = builder.load("pixi", tmp_path / "work")
     assert env.path == builder.load("manifest", tmp_path / "work/pixi.toml").path == default
     assert getenv(env, "ORDER", "DATA", "DEVICE") == ["state a b setup", f"{tmp_path}/work/data", None]
-    assert builder.load("gpu", gpu).site.environ()["DEVICE"] == "cuda"
+    assert builder.load("gpu", gpu).installation.environ()["DEVICE"] == "cuda"
     with pytest.raises(ProvisionError, match="pixi add"):
         env.install({"pip": ["frog"]})
 
@@ -71,7 +71,7 @@ def test_the_hosts_activation_is_undone_before_the_environments_own(builder, tmp
     for name in ("PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV", "CONDA_PREFIX", "CONDA_PREFIX_1"):
         monkeypatch.setenv(name, str(tmp_path / "host"))
     monkeypatch.setenv("PATH", f"{tmp_path}/host/bin:{os.environ['PATH']}")
-    site = builder.load("old", make_conda_prefix(tmp_path / "prefix")).site
+    site = builder.load("old", make_conda_prefix(tmp_path / "prefix")).installation
     environ = site.environ(['export PYTHONPATH="mine$PYTHONPATH"'])
     assert (environ["PYTHONPATH"], environ["PYTHONNOUSERSITE"]) == ("mine", "1")
     assert [name for name, value in environ.items() if f"{tmp_path}/host" in value] == []
@@ -81,7 +81,7 @@ def test_a_plain_venv_is_activated_without_a_process(tmp_path):
     code = (
         "import sys; from wetlands_runtime import EnvironmentManager\n"
         "def guard(event, args): assert event != 'subprocess.Popen', args\nsys.addaudithook(guard)\n"
-        "print(EnvironmentManager().load('old', sys.argv[1]).site.environ()['VIRTUAL_ENV'])"
+        "print(EnvironmentManager().load('old', sys.argv[1]).installation.environ()['VIRTUAL_ENV'])"
     )
     path = make_venv(tmp_path / "venv")
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True).strip() == str(path)

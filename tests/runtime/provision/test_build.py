@@ -15,7 +15,7 @@ import uv
 
 from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.provision.errors import ProvisionError
-from wetlands_transfer import scratch
+from wetlands_transfer.system import scratch
 
 from support import packages
 from support.offline import builds
@@ -76,7 +76,7 @@ def test_a_changed_recipe_rebuilds_and_the_old_build_goes(builder):
     assert versions(new, "mud") == ["2.0"]
     assert builds(builder, "seg") == [new.path]
     with pytest.raises(ProvisionError, match=r"rebuilt since.*create\(\) again"):
-        old.site.environ()
+        old.installation.environ()
     old.delete()
     assert builder.create("seg", MUD_2) is new
 
@@ -153,13 +153,15 @@ def test_running_workers_survive_a_rebuild_by_another_process(builder):
 def test_a_running_command_keeps_its_build_on_disk(builder):
     old = builder.create("seg", MUD_1)
     script = 'read line; python -c "import mud; print(mud.VERSION)"'
-    with old.site.popen([script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+    with old.installation.popen(
+        [script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
         builder.create("seg", MUD_2)
         assert process.communicate("go\n")[0] == "1.0\n"
 
 
 def test_a_build_that_has_lost_its_python_its_record_or_its_place_is_rebuilt(builder, tmp_path):
-    builder.create("seg", MUD_1).site.python.unlink()
+    builder.create("seg", MUD_1).installation.python.unlink()
     assert versions(builder.create("seg", MUD_1), "mud") == ["1.0"]
     (builder.root / "environments/seg/record.json").write_text('{"format": 1, "bui')
     env = builder.create("seg", MUD_1)
@@ -192,7 +194,7 @@ def test_an_export_rebuilds_the_same_versions_after_newer_ones_appear(builder, t
     for name in ("rush", "iris"):
         packages.wheel(tmp_path / "wheels", name, "2.0")
     with EnvironmentManager(tmp_path / "elsewhere") as other:
-        assert versions(other.create("unpinned", env.site.recipe), "rush", "iris") == ["2.0", "2.0"]
+        assert versions(other.create("unpinned", env.installation.recipe), "rush", "iris") == ["2.0", "2.0"]
         for name, source in (("dict", exported), ("file", tmp_path / "seg.json")):
             copy = other.create(name, source)
             assert versions(copy, "rush", "iris", "reed", "mud") == ["1.0", "1.0", "1.0", None]

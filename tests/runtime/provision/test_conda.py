@@ -116,10 +116,10 @@ def test_a_host_in_a_conda_prefix_stands_in_and_is_activated_once(builder):
         "import sys; sys.path += sys.argv[2:]; from wetlands_runtime import EnvironmentManager\n"
         "with EnvironmentManager(sys.argv[1]) as manager:\n"
         "    env = manager.create('seg', {'conda': ['mud>=1.5']})\n"
-        "    print(env.site.is_host, env.execute('os', 'getenv', ('COUNT',)))"
+        "    print(env.installation.is_host, env.execute('os', 'getenv', ('COUNT',)))"
     )
-    command = [host.site.python, "-c", code, builder.root, *sys.path]
-    assert subprocess.check_output(command, env=host.site.environ(), text=True) == "True +\n"
+    command = [host.installation.python, "-c", code, builder.root, *sys.path]
+    assert subprocess.check_output(command, env=host.installation.environ(), text=True) == "True +\n"
 
 
 def test_a_channel_is_read_over_http_and_the_build_is_reused_once_it_is_gone(

@@ -33,8 +33,8 @@ def venv(tmp_path, offline):
 )
 def test_the_host_stands_in_for_a_recipe_that_it_satisfies(builder, recipe):
     env = builder.create("seg", recipe)
-    assert env.site.is_host
-    assert (env.site.python, env.site.recipe["python"]) == (Path(sys.executable), MINOR)
+    assert env.installation.is_host
+    assert (env.installation.python, env.installation.recipe["python"]) == (Path(sys.executable), MINOR)
     assert not builder.root.exists()
 
 
@@ -47,12 +47,12 @@ def test_the_host_does_not_stand_in_when_a_version_or_an_extra_is_missing(builde
 def test_the_host_does_not_stand_in_when_isolated_or_for_commands_or_through_sys_path(
     builder, shelf, tmp_path, monkeypatch
 ):
-    assert not builder.create("isolated", isolated=True).site.is_host
-    assert not builder.create("commands", None, ["true"]).site.is_host
+    assert not builder.create("isolated", isolated=True).installation.is_host
+    assert not builder.create("commands", None, ["true"]).installation.is_host
     shutil.unpack_archive(shelf / "wheels/frog-1.0-py3-none-any.whl", tmp_path / "added", "zip")
     monkeypatch.syspath_prepend(tmp_path / "added")
     assert metadata.version("frog") == "1.0"
-    assert not builder.create("path", {"pip": ["frog"]}).site.is_host
+    assert not builder.create("path", {"pip": ["frog"]}).installation.is_host
 
 
 def test_the_export_of_a_stand_in_pins_only_what_the_recipe_needs(builder):
@@ -74,7 +74,7 @@ def test_install_and_delete_never_change_the_host(builder):
             host.delete()
     stand_in.launch()
     stand_in.install({"pip": ["frog"]})
-    assert not stand_in.site.is_host
+    assert not stand_in.installation.is_host
     assert stand_in.execute("importlib.metadata", "version", ("frog",)) == "1.0"
     assert importlib.util.find_spec("frog") is None
 
@@ -100,13 +100,13 @@ def test_install_can_move_a_package_past_its_first_bound_and_a_failure_changes_n
     with pytest.raises(ProvisionError, match="heron"):
         env.install({"pip": ["heron"]})
     assert versions(env, "mud", "heron") == ["2.0", None]
-    assert env.site.recipe["pip"] == ["mud>=2"]
+    assert env.installation.recipe["pip"] == ["mud>=2"]
 
 
 def test_a_loaded_venv_takes_installs_in_place_and_is_never_deleted(builder, venv):
     env = builder.load("old", venv)
     env.install({"pip": ["reed"]})
-    assert (env.path, env.site.recipe) == (venv, None)
+    assert (env.path, env.installation.recipe) == (venv, None)
     assert env.export()["pip"] == ["mud==2.0", "reed==1.0"]
     for added, cause in (({"conda": ["mud"]}, "cannot hold conda"), ({"python": "3.9"}, "not 3.9")):
         with pytest.raises(ProvisionError, match=cause):

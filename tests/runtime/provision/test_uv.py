@@ -28,7 +28,7 @@ def test_an_interpreter_is_found_under_pyenv_when_it_is_not_on_the_path(builder,
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("PATH", str(tmp_path / "nothing"))
     env = builder.create("found", {"python": version})
-    assert os.path.samefile(env.site.python, real)
+    assert os.path.samefile(env.installation.python, real)
 
 
 def test_a_python_that_is_nowhere_is_left_to_uv_and_the_error_lists_those_found(builder):

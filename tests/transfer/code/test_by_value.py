@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-from wetlands_transfer.encoding.peer import THIS_PYTHON, Peer
-from wetlands_transfer.encoding.pickler import dumps
+from wetlands_transfer.peer import THIS_PYTHON, Peer
+from wetlands_transfer.pickling.pickler import dumps
 from wetlands_transfer.strategies import PickleTransfer
 
 LOAD = "import pickle, sys; print(pickle.load(sys.stdin.buffer)())"

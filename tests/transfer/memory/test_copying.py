@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from wetlands_transfer.memory import copying
-from wetlands_transfer.memory.threads import share_out
+from wetlands_transfer.system.threads import share_out
 
 VIEWS = {
     "whole": lambda stack: stack,

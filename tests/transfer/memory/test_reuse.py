@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wetlands_transfer import TransferError, registry, shared_empty
-from wetlands_transfer.memory import idle, limits, outbox
+from wetlands_transfer.memory import idle, sending
+from wetlands_transfer.system import limits
 
 from support import LARGE, TARGETS, wait_until
 from support.leaks import mapped_segments
@@ -84,7 +85,7 @@ def test_a_payload_is_refused_after_its_cleanup():
 
 
 def test_the_idle_cache_is_capped_in_bytes_and_in_segments(monkeypatch):
-    assert outbox.idle_cap() == limits.total_memory() // 4
+    assert sending.idle_cap() == limits.total_memory() // 4
 
     def churn(count):
         for handle in [strategy.prepare(image(0)) for _ in range(count)]:
@@ -92,7 +93,7 @@ def test_the_idle_cache_is_capped_in_bytes_and_in_segments(monkeypatch):
         return len(mapped_segments())
 
     assert churn(50) == idle.MAX_CACHED
-    monkeypatch.setattr(outbox, "idle_cap", lambda: 3 * LARGE)
+    monkeypatch.setattr(sending, "idle_cap", lambda: 3 * LARGE)
     assert churn(10) == 3
 
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from wetlands_transfer import TransferError, registry
-from wetlands_transfer.stored import memmaps
 from wetlands_transfer.strategies import FileTransfer
+from wetlands_transfer.values import memmaps
 
 from support import TARGETS, assert_same, routes
 from support.disk import ON_DISK, prepared, round_trip

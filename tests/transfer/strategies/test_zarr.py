@@ -15,8 +15,9 @@ from hypothesis.extra import numpy as hnp
 
 from wetlands_runtime import ExecutionException
 from wetlands_transfer import TransferError, registry
-from wetlands_transfer.memory.threads import most_threads
-from wetlands_transfer.strategies import ZarrTransfer, zarr_store
+from wetlands_transfer.strategies import ZarrTransfer
+from wetlands_transfer.strategies.formats import zarr_store
+from wetlands_transfer.system.threads import most_threads
 
 from support import TARGETS, assert_same, routes
 from support.disk import ON_DISK, prepared, round_trip

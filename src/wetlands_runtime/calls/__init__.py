@@ -1,0 +1,1 @@
+"""The kinds of call. Each makes its jobs from one `CallOptions`. Workers import `routines` alone."""

@@ -1,0 +1,72 @@
+"""Functions that run where their caller's context says.
+
+- The place is chosen when a routine is called, not when its coroutine or generator first runs.
+- A worker runs each call in a new context, so a routine that is called there is local.
+- Workers import this module, so it loads the host's side only when a call is dispatched.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+import types
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Callable, TypeVar, cast
+
+from wetlands_transfer.engine import FunctionWrapper
+
+if TYPE_CHECKING:
+    from .dispatch import Destination
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_destination: ContextVar[Destination | None] = ContextVar("wetlands_destination", default=None)
+
+
+def routine(function: F) -> F:
+    """Mark a function, coroutine function or (async) generator function.
+
+    Inside `with env.dispatching():` a call to it runs in that environment. Anywhere else it runs locally.
+    """
+    if not inspect.isfunction(function):
+        raise TypeError(
+            f"@routine marks a function, not {function!r}. Put it directly above the def, below any "
+            "@staticmethod or @classmethod."
+        )
+    return cast(F, _Routine(function))
+
+
+class _Routine(FunctionWrapper):
+    """An object, because no function can both choose at the call and be a generator function."""
+
+    def __init__(self, function: Any) -> None:
+        functools.update_wrapper(self, function)
+        # With these, inspect and asyncio take it for the kind of function that it wraps.
+        for name in ("__code__", "__defaults__", "__kwdefaults__"):
+            setattr(self, name, getattr(function, name))
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        destination = _destination.get()
+        if destination is None:
+            return self.__wrapped__(*args, **kwargs)
+        return destination.call(self, args, kwargs)
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
+
+    def __reduce__(self) -> str:
+        return str(self.__wrapped__.__qualname__)  # for plain pickle and copy, as a function does
+
+    def __repr__(self) -> str:
+        return f"<routine {self.__wrapped__.__qualname__}>"
+
+
+@contextlib.contextmanager
+def dispatching(destination: Destination) -> Iterator[None]:
+    token = _destination.set(destination)
+    try:
+        yield
+    finally:
+        _destination.reset(token)

@@ -1,0 +1,111 @@
+"""The installation of a recipe: a build of ours, or the host standing in for one.
+
+It holds a lease on its build from the time it is made or used until it is released, so a rebuild by
+anyone else leaves it working.
+"""
+
+from __future__ import annotations
+
+import os
+import weakref
+from pathlib import Path
+from typing import Any
+
+from . import build, leases
+from .commands import Commands
+from .conda import DEFAULT_CHANNEL
+from .errors import ProvisionError
+from .installation import Dependencies, Installation
+from .interpreters import host_version
+from .prefix import Prefix
+from .recipe import Recipe, merge, parse, same, uses_conda
+from .store import EnvironmentFolder, Record
+
+
+class BuiltInstallation(Installation):
+    def __init__(self, stored: EnvironmentFolder, requested: Recipe, *, isolated: bool, afresh: bool) -> None:
+        super().__init__(stored.name, Prefix.host())
+        self._stored = stored
+        self._requested = requested
+        self._record: Record | None = None
+        self._lease: weakref.finalize[[Path], BuiltInstallation] | None = None
+        self._is_deleted = False
+        if not afresh and (found := build.reuse(stored, requested)):
+            self._adopt(found)
+        elif not afresh and not isolated and _host_satisfies(requested):
+            self.recipe = {"python": host_version().rpartition(".")[0], **requested}
+            if stored.folder.exists():
+                stored.tidy()
+        else:
+            self._adopt(build.provide(stored, requested, afresh=afresh))
+
+    def install(
+        self, dependencies: Dependencies | None, additional_install_commands: Commands | None = None
+    ) -> None:
+        """Move to a build that has these too. If that fails, nothing has changed."""
+        added = parse(dependencies, additional_install_commands)
+        self._hold(os.getpid())
+        current = self.recipe or {}
+        if added.get("channels") and uses_conda(current):
+            current = {**current, "channels": current.get("channels", [DEFAULT_CHANNEL])}
+        wanted = merge(current, added)
+        if self._record is None or not same(wanted, current):
+            self._adopt(build.extend(self._stored, self._requested, wanted, self._record))
+
+    def delete(self) -> None:
+        self.release()
+        current = self._stored.read()
+        if self._record is None or current is None or current["build"] == self._record["build"]:
+            self._stored.remove()
+        else:
+            self._stored.tidy()  # the name has passed to a newer build, which is not this environment
+        self._is_deleted = self._record is not None
+
+    def release(self) -> None:
+        if self._lease is not None:
+            self._lease()
+            self._lease = None
+
+    def take_over(self, other: Installation) -> bool:
+        if self._is_deleted or not super().take_over(other):
+            return False
+        self._hold(os.getpid())
+        other.release()
+        return True
+
+    def _adopt(self, new: build.Build) -> None:
+        self.release()
+        self._record = new.record
+        self.recipe = new.record["recipe"]
+        self._prefix = Prefix.at(Path(new.record["prefix"]))
+        self._lease = weakref.finalize(self, leases.drop, new.lease)
+        if self._stored.needs_tidying():
+            self._stored.tidy()
+
+    def _hold(self, pid: int) -> None:
+        if self._record is None:
+            return
+        if pid != os.getpid():
+            leases.take(self.path, pid)
+            return
+        if self._lease is None:
+            self._lease = weakref.finalize(self, leases.drop, leases.take(self.path, pid))
+        if self._is_deleted or not self.python.exists():
+            self.release()
+            raise ProvisionError(
+                f"environment {self.name!r} has been deleted or rebuilt since this object was made. "
+                "Call create() again, and use what it returns."
+            )
+
+    def _pinned(self) -> dict[str, Any]:
+        if self._record is not None:
+            return dict(self._record["resolved"])
+        from .inventory import Inventory
+
+        return Inventory(self._prefix).pinned(self._requested, only_needed=True)
+
+
+def _host_satisfies(recipe: Recipe) -> bool:
+    from .inventory import Inventory
+
+    return Inventory(Prefix.host()).satisfies(recipe)

@@ -1,0 +1,145 @@
+"""Where an environment's interpreter lives, and how to change it.
+
+The host's own interpreter is never changed, and only what we built is ever deleted. Importing this
+module is cheap: whatever builds is imported when it is needed.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Union
+
+from . import activation
+from .commands import Commands, for_this_system, shell
+from .errors import ProvisionError
+from .prefix import Prefix
+
+Dependencies = Union[Mapping[str, Any], str, "os.PathLike[str]"]
+
+
+class Installation:
+    """An interpreter that we did not build: the host's, or a loaded one. `BuiltInstallation` is for the rest.
+
+    Attributes:
+        name: The environment's name.
+        recipe: What `create` needs to build the same on another machine, as JSON-able data. None for
+            the main environment and for loaded ones.
+    """
+
+    def __init__(self, name: str, prefix: Prefix) -> None:
+        self.name = name
+        self.recipe: dict[str, Any] | None = None
+        self._prefix = prefix
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} at {self.path}>"
+
+    @property
+    def python(self) -> Path:
+        return self._prefix.python
+
+    @property
+    def path(self) -> Path:
+        return self._prefix.path
+
+    @property
+    def is_host(self) -> bool:
+        return self._prefix.is_host
+
+    def environ(self, additional_activate_commands: Commands | None = None) -> dict[str, str]:
+        """All the variables for a child process that runs in the activated environment."""
+        commands = for_this_system(additional_activate_commands, "additional_activate_commands")
+        self._hold(os.getpid())
+        return activation.activated(self._prefix, self._variables(), commands)
+
+    def popen(
+        self, commands: Commands, additional_activate_commands: Commands | None = None, **popen_kwargs: Any
+    ) -> subprocess.Popen[Any]:
+        """Start shell commands in the activated environment. An `env` is added to its variables."""
+        # One shell for both, so that the commands can use functions that the activation defines.
+        lines = for_this_system(additional_activate_commands, "additional_activate_commands")
+        lines += for_this_system(commands, "commands")
+        self._hold(os.getpid())
+        environ = activation.for_commands(self._prefix, self._variables())
+        environ.update(popen_kwargs.pop("env", None) or {})
+        process = subprocess.Popen(shell(lines), env=environ, **popen_kwargs)
+        self._hold(process.pid)
+        return process
+
+    def install(
+        self, dependencies: Dependencies | None, additional_install_commands: Commands | None = None
+    ) -> None:
+        """Add packages to a loaded venv or conda prefix, in place."""
+        from . import build, conda, recipe, uv
+
+        added = recipe.parse(dependencies, additional_install_commands)
+        self._check_changeable(added)
+        if recipe.uses_conda(added):
+            conda.install(self.name, self.path, added, self.path)
+        uv.install(self.name, self._prefix, added)
+        build.run_commands(self.name, self._prefix, added)
+
+    def delete(self) -> None:
+        raise ProvisionError(
+            f"environment {self.name!r} at {self.path} was not built by create(), so it is not ours to "
+            "delete. Remove it with the tool that made it."
+        )
+
+    def export(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+        """A recipe with every version pinned, which `create` accepts. Save it at `path`, if given."""
+        from .recipe import FORMAT
+
+        if path is not None and Path(path).suffix.lower() != ".json":
+            raise ProvisionError(
+                f"cannot export to {path}: an export is JSON, so its name must end in .json."
+            )
+        text = json.dumps({"format": FORMAT, **self._pinned()}, indent=2)
+        if path is not None:
+            Path(path).write_text(text + "\n", "utf-8")
+        return dict(json.loads(text))
+
+    def release(self) -> None:
+        """Say that nothing runs here for now, so that a replaced build may be removed."""
+
+    def take_over(self, other: Installation) -> bool:
+        """Stand for `other` from now on if it is the same installation, and say whether it is."""
+        return self.python == other.python and self.recipe == other.recipe
+
+    def _hold(self, pid: int) -> None:
+        """Keep the files on disk for as long as `pid` lives."""
+
+    def _variables(self) -> dict[str, str]:
+        return dict((self.recipe or {}).get("variables", {}))
+
+    def _pinned(self) -> dict[str, Any]:
+        from .inventory import Inventory
+
+        return Inventory(self._prefix).pinned({})
+
+    def _check_changeable(self, added: dict[str, Any]) -> None:
+        from .inventory import Inventory
+        from .recipe import python_range, uses_conda
+
+        remedy = "Use create() for an environment of its own."
+        if self.is_host or self.path.resolve() == Path(sys.base_prefix).resolve():
+            cause = "it is the interpreter that runs this program"
+        elif self._prefix.pixi_workspace:
+            cause, remedy = "Pixi would undo the change", "Use `pixi add` in its workspace."
+        elif not (self._prefix.is_venv or self._prefix.is_conda):
+            cause = "it is a whole Python installation, not a venv or a conda prefix"
+        elif uses_conda(added) and not self._prefix.is_conda:
+            cause = "a venv cannot hold conda packages"
+        elif "variables" in added:
+            cause, remedy = "it has no recipe to keep variables in", "Use launch(worker_env=...)."
+        elif "python" in added and (has := Inventory(self._prefix).python) not in python_range(added):
+            cause = f"it has Python {has}, not {added['python']}"
+        else:
+            return
+        raise ProvisionError(
+            f"cannot install into environment {self.name!r} at {self.path}: {cause}. {remedy}"
+        )

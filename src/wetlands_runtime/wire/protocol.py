@@ -1,0 +1,282 @@
+"""The messages between host and worker, and their frames. There is no I/O here.
+
+A frame is a fixed header, a table of blob lengths, the message's fields as JSON, and the blobs. No length
+is believed and nothing is parsed before its checksum has passed. docs/protocol.md has the details.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import struct
+from collections.abc import Sequence
+from typing import Any, Callable, NamedTuple, Union
+from zlib import crc32
+
+from ..exceptions import ProtocolError
+
+VERSION = 1
+MAX_CONTROL_BYTES = 16 << 20
+MAX_BLOBS = 1 << 24
+
+
+class Hello(NamedTuple):
+    """Worker: I have started, and this is what I have."""
+
+    pid: int
+    python: list[int]
+    numpy: str | None
+    lacks: list[str]
+
+
+class Strategies(NamedTuple):
+    """Host: from now on, use the custom strategies and type rules in the blob."""
+
+    python: list[int]
+
+
+class Call(NamedTuple):
+    """Host: run this, on the values in the blobs."""
+
+    mode: str
+    module: str
+    function: str
+    keywords: list[str]
+    directory: str | None
+    result_transfer: str | None
+    default_transfer: str | None
+    has_context: bool = False  # whether the last blob holds the values of context variables
+
+
+def target_name(call: Call) -> str:
+    """How logs and errors name a call."""
+    module = os.path.basename(call.module)
+    return module if call.mode == "script" else f"{module}:{call.function}" if module else call.function
+
+
+class Step(NamedTuple):
+    """Host: advance the stream's generator, with the value in the blobs."""
+
+    action: str
+
+
+class Cancel(NamedTuple):
+    """Host: please stop this task."""
+
+
+class Release(NamedTuple):
+    """Host: I have unpacked your last parcel."""
+
+    confirm: bool = False  # whether to answer with Released
+
+
+class Exit(NamedTuple):
+    """Host: end your process."""
+
+
+class Update(NamedTuple):
+    """Worker: the task has made progress."""
+
+    message: str | None
+    current: int | float | None
+    maximum: int | float | None
+
+
+class Log(NamedTuple):
+    """Worker: log this for the task."""
+
+    level: int
+    message: str
+
+
+class Output(NamedTuple):
+    """Worker: the blobs hold an intermediate output."""
+
+    key: str
+    held: bool
+
+
+class Item(NamedTuple):
+    """Worker: the blobs hold what the stream's generator yielded."""
+
+    held: bool
+
+
+class Result(NamedTuple):
+    """Worker: the blobs hold what the task returned."""
+
+    held: bool
+    shows: bool = False  # whether anyone could notice that its cleanup has yet to run
+
+
+class Released(NamedTuple):
+    """Worker: I have cleaned up after my result."""
+
+
+class Failed(NamedTuple):
+    """Worker: the task raised."""
+
+    errors: list[dict[str, Any]]
+
+
+class Canceled(NamedTuple):
+    """Worker: the task has stopped, as asked."""
+
+
+Message = Union[
+    Hello, Strategies, Call, Step, Cancel, Release, Exit,
+    Update, Log, Output, Item, Result, Released, Failed, Canceled,
+]  # fmt: skip
+
+# A message's kind is its position here: add at the end only.
+MESSAGES: tuple[Any, ...] = Message.__args__  # type: ignore[attr-defined]
+_KINDS = {message: kind for kind, message in enumerate(MESSAGES)}
+
+_JSON_TYPES = {"int": int, "float": float, "str": str, "bool": bool, "list": list, "None": type(None)}
+
+
+def field_types(message: Any) -> dict[str, str]:
+    """A message's fields, with their annotations as text."""
+    annotations = getattr(message, "__annotations__", {})
+    return {name: getattr(text, "__forward_arg__", text) for name, text in annotations.items()}
+
+
+def _json_types(annotation: str) -> set[type]:
+    return {_JSON_TYPES[option.partition("[")[0]] for option in annotation.split(" | ")}
+
+
+_ALLOWED = [list(map(_json_types, field_types(message).values())) for message in MESSAGES]
+
+
+class Frame(NamedTuple):
+    message: Message
+    task: int = 0
+    blobs: Sequence[Any] = ()
+
+
+class Header(NamedTuple):
+    magic: bytes
+    version: int
+    kind: int
+    blob_count: int
+    task: int
+    control_bytes: int
+    blob_bytes: int
+    body_checksum: int
+    checksum: int
+
+
+_MAGIC = b"WT"
+_CHECKED = struct.Struct("<2sHHIQQQI")
+_HEADER = struct.Struct(_CHECKED.format + "I")
+HEADER_BYTES = _HEADER.size
+# The first two blobs are the ones that get unpickled. The rest are raw data, too large to check.
+_CHECKED_BLOBS = 2
+_SKIP_BYTES = 1 << 20
+_BAD_BODY = "a frame's body is cut short or garbled"
+
+# A loop of small calls repeats its messages, and JSON would be a good part of each call's cost.
+_last_encoded: dict[type, tuple[Message, bytes]] = {}
+_last_decoded: dict[int, tuple[bytes, Message]] = {}
+_new = tuple.__new__  # makes a named tuple without running Python code
+
+
+def encode(message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> tuple[bytes, int]:
+    """What to send before the blobs, and the blobs' total length. Blobs are flat bytes."""
+    kind = type(message)
+    last, control = _last_encoded.get(kind, (None, b""))
+    if last != message:
+        control = json.dumps(message, separators=(",", ":")).encode()
+        if len(control) > MAX_CONTROL_BYTES:
+            raise ProtocolError(
+                f"A {kind.__name__} message of {len(control):,} bytes is past the limit of "
+                f"{MAX_CONTROL_BYTES:,}. Send large data as an argument or a result."
+            )
+        _last_encoded[kind] = (message, control)
+    lengths = [*map(len, blobs)]
+    count, total = len(lengths), sum(lengths)
+    table = struct.pack(f"<{count}Q", *lengths) + control
+    checksum = crc32(table)
+    for blob in blobs[:_CHECKED_BLOBS]:
+        checksum = crc32(blob, checksum)
+    header = _CHECKED.pack(_MAGIC, VERSION, _KINDS[kind], count, task, len(control), total, checksum)
+    return header + crc32(header).to_bytes(4, "little") + table, total
+
+
+def decode_header(data: bytes) -> Header:
+    """Read the header at the start of `data`."""
+    try:
+        header = _new(Header, _HEADER.unpack_from(data))
+    except struct.error:
+        raise ProtocolError(
+            f"a frame's header is cut short, at {len(data)} of {HEADER_BYTES} bytes"
+        ) from None
+    if header.magic != _MAGIC:
+        raise ProtocolError("a frame starts wrongly, so something else has written to the channel")
+    if header.version != VERSION:
+        raise ProtocolError(
+            f"the other side speaks protocol version {header.version}, and this side {VERSION}. If "
+            "wetlands-transfer was upgraded while this program ran, restart the program"
+        )
+    if crc32(data[: HEADER_BYTES - 4]) != header.checksum:
+        raise ProtocolError("a frame's header is garbled: its checksum is wrong")
+    if header.control_bytes > MAX_CONTROL_BYTES or header.blob_count > MAX_BLOBS:
+        raise ProtocolError("a frame is past the limits on a control message's size")
+    return header
+
+
+def decode(header: Header, read: Callable[[int], Any]) -> Frame:
+    """Finish a frame. `read(n)` gives the next n bytes, or fewer at the end of the stream."""
+    _, _, kind, count, task, control_bytes, blob_bytes, expected, _ = header
+    table = read(8 * count + control_bytes)
+    blobs = [*map(read, _lengths(header, table))]
+    checksum = crc32(table)
+    for blob in blobs[:_CHECKED_BLOBS]:
+        checksum = crc32(blob, checksum)
+    if checksum != expected or sum(map(len, blobs)) != blob_bytes:
+        raise ProtocolError(_BAD_BODY)
+    control = table[8 * count :]
+    last = _last_decoded.get(kind)
+    if last is None or last[0] != control:
+        last = _last_decoded[kind] = (control, _message(kind, control))
+    return _new(Frame, (last[1], task, blobs))
+
+
+def decode_without_blobs(header: Header, read: Callable[[int], Any]) -> Message:
+    """Read a frame to its end in constant memory, and keep only its message."""
+    table = read(8 * header.blob_count + header.control_bytes)
+    lengths = _lengths(header, table)
+    checksum = crc32(table)
+    for at, length in enumerate(lengths):
+        for start in range(0, length, _SKIP_BYTES):
+            size = min(_SKIP_BYTES, length - start)
+            piece = read(size)
+            if len(piece) < size:
+                raise ProtocolError(_BAD_BODY)
+            checksum = crc32(piece, checksum) if at < _CHECKED_BLOBS else checksum
+    if checksum != header.body_checksum:
+        raise ProtocolError(_BAD_BODY)
+    return _message(header.kind, table[8 * header.blob_count :])
+
+
+def _lengths(header: Header, table: Any) -> tuple[int, ...]:
+    if len(table) == 8 * header.blob_count + header.control_bytes:
+        lengths = struct.unpack_from(f"<{header.blob_count}Q", table)
+        if sum(lengths) == header.blob_bytes:
+            return lengths
+    raise ProtocolError("a frame's lengths are cut short or garbled")
+
+
+def _message(kind: int, control: Any) -> Message:
+    if kind >= len(MESSAGES):
+        raise ProtocolError(f"a frame is of unknown kind {kind}")
+    try:
+        fields = json.loads(str(control, "ascii"))
+    except (ValueError, RecursionError) as error:
+        raise ProtocolError(f"a frame's control message is not JSON ({error})") from error
+    allowed = _ALLOWED[kind]
+    counted = type(fields) is list and len(fields) == len(allowed)
+    if not counted or not all(map(set.__contains__, allowed, map(type, fields))):
+        raise ProtocolError(f"a {MESSAGES[kind].__name__} message has the wrong fields")
+    message: Message = MESSAGES[kind]._make(fields)
+    return message

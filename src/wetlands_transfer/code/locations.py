@@ -1,0 +1,166 @@
+"""Refer to a user's module by its file, and follow such a reference.
+
+- Two processes may know one file under two names, so the file is what identifies a module.
+- A reference is given only while the file still holds the code that the sender runs.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+import sys
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from ..errors import TransferError
+from ..peer import Peer
+from . import modules
+
+MAIN = ("__main__", "__mp_main__")
+OURS = ("wetlands_transfer", "wetlands_runtime", "cloudpickle")
+_STANDARD_LIBRARY = os.path.dirname(os.path.realpath(os.__file__)) + os.sep
+
+# Classes that came by value in place of their module, by its name and theirs.
+adopted: dict[tuple[str, str], type] = {}
+# On another machine than the host's: where the host's files are, by its paths for them.
+moved: dict[str, str] = {}
+
+
+class Location(NamedTuple):
+    path: str
+    name: str
+    checksum: int | None  # of the file, if the receiver has to run this very version of it
+
+
+def module_with(definition: Any) -> ModuleType | None:
+    """The module in which the definition's name leads back to it."""
+    module = sys.modules.get(getattr(definition, "__module__", None) or "")
+    return module if attribute(module, getattr(definition, "__qualname__", "")) is definition else None
+
+
+def attribute(module: object, qualname: str) -> Any:
+    for name in qualname.split("."):
+        module = getattr(module, name, None)
+    return module
+
+
+def users_file(module: object) -> str | None:
+    """The source file of a module, unless it is part of Python, of an installed package or of us."""
+    names = getattr(module, "__dict__", {})
+    file = names.get("__file__")
+    if not isinstance(file, str) or str(names.get("__name__")).partition(".")[0] in OURS:
+        return None
+    return _users_file(file)
+
+
+@functools.lru_cache(maxsize=None)
+def _users_file(file: str) -> str | None:
+    path = os.path.realpath(file)
+    # Both spellings count, since an installer may fill site-packages with links into its cache.
+    folders = {*file.split(os.sep), *path.split(os.sep)}
+    installed = path.startswith(_STANDARD_LIBRARY) or {"site-packages", "dist-packages"} & folders
+    return path if not installed and path.endswith(".py") and os.path.isfile(path) else None
+
+
+def is_installed(module: ModuleType) -> bool:
+    """Whether the module's name means the same to any receiver that has it."""
+    return not (module.__name__ in MAIN or users_file(module) or _marked_by_value(module.__name__))
+
+
+def reachable(module: ModuleType | None, peer: Peer) -> Location | None:
+    """Where the peer finds a user's module, or None if it cannot, or if the module is not the user's."""
+    path = users_file(module)
+    if module is None or path is None or (peer.remote and peer.offer_file is None):
+        return None
+    if module.__name__ in MAIN or _marked_by_value(module.__name__):
+        return None
+    if peer.is_host:
+        return Location(path, module.__name__, None)
+    from .edits import checksum_if_current
+
+    checksum = checksum_if_current(module, path)
+    if checksum is None or (peer.offer_file is not None and not peer.offer_file(path, module.__name__)):
+        return None
+    # An unknown receiver is not our worker, so it keeps the version that it has.
+    return Location(path, module.__name__, checksum if peer.python else None)
+
+
+def modules_behind(values: Any, peer: Peer) -> list[ModuleType]:
+    """The user's modules that define these classes, or the classes of these objects.
+
+    Code that needs them sends these first. The receiver then runs their files, and so has the classes.
+    """
+    classes = (value if isinstance(value, type) else type(value) for value in values)
+    modules = dict.fromkeys(map(module_with, classes))
+    return [module for module in modules if module and reachable(module, peer)]
+
+
+def _marked_by_value(name: str) -> bool:
+    return any(f"{name}.".startswith(f"{each}.") for each in cloudpickle.list_registry_pickle_by_value())
+
+
+def loaded(path: str, name: str) -> ModuleType | None:
+    """The module that this process has made of a file, under whatever name."""
+    module, path = sys.modules.get(name), moved.get(path, path)
+    if users_file(module) == path:
+        return module
+    return modules.loaded_from(path) or next(
+        (module for module in list(sys.modules.values()) if _is_from(module, path)), None
+    )
+
+
+def hosts_file(module: object) -> str | None:
+    """`users_file`, as the host knows it."""
+    path = users_file(module)
+    return next((origin for origin, here in moved.items() if here == path), path)
+
+
+def _is_from(module: object, path: str) -> bool:
+    # The exact type, because a lazy module would import itself when asked for an attribute.
+    return type(module) is ModuleType and users_file(module) == path
+
+
+def load(location: tuple[Any, ...], receiver: str) -> ModuleType:
+    path, name, checksum = location
+    path = moved.get(path, path)
+    try:
+        module = loaded(path, name)
+        if module is None or modules.loaded_from(path):
+            module = modules.load_file(path, name)
+        if checksum is not None and users_file(module) == path:
+            modules.refresh(module, path, checksum)
+    except (Exception, SystemExit) as error:
+        raise TransferError(
+            f"it needs {path}, which {receiver} cannot import ({type(error).__name__}: {error}). Add what "
+            "is missing to that environment, or move the code to a module that imports only what it has."
+        ) from error
+    return module
+
+
+def find_function(location: tuple[Any, ...], qualname: str, receiver: str) -> Any:
+    function = attribute(load(location, receiver), qualname)
+    if function is None:
+        raise TransferError(
+            f"it needs {qualname}, which {location[0]} does not define in {receiver}. "
+            "Define it at the top level of that file, under no condition."
+        )
+    return function
+
+
+def find_class(location: tuple[Any, ...], qualname: str, receiver: str) -> Any:
+    path, name, _ = location
+    cause = "its module has no such class there"
+    try:
+        cls = attribute(loaded(path, name), qualname) or adopted.get((name, qualname))
+        cls = cls or attribute(importlib.import_module(name), qualname)
+    except ImportError as error:
+        cls, cause = None, str(error)
+    if cls is None:
+        raise TransferError(
+            f"it needs {name}.{qualname}, which {receiver} lacks ({cause}). Install or import "
+            f"{name.partition('.')[0]} there (it is {path}), or send plain data instead."
+        )
+    return cls

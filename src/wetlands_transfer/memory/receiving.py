@@ -1,0 +1,106 @@
+"""The receiver's side of `sending`: lend a segment out as arrays, and report when the last has gone.
+
+- Mappings are cached, since the sender will use its segment again.
+- A borrowed ends in a finalizer, at any moment and in any thread, so ending one takes no lock.
+- At a fork, lent segments turn copy-on-write in parent and child, and are never reported back.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+import weakref
+from typing import Any
+
+from ..arrays import damaged
+from ..errors import TransferError
+from ..system.forks import at_fork
+from . import backends, idle
+from .segment import MappedBytes, Mapping, gone
+
+_lock = threading.RLock()  # held across a fork, so that no borrowed can slip in unprotected
+_cache: dict[int, tuple[Mapping, float]] = {}  # by token, oldest first, with the time of last use
+_borrowed: weakref.WeakSet[BorrowedBytes] = weakref.WeakSet()
+
+
+class BorrowedBytes(MappedBytes):
+    """The sole use of one generation of a segment."""
+
+    def __init__(self, mapping: Mapping, nbytes: int, generation: int) -> None:
+        super().__init__(mapping, nbytes)
+        self.header = mapping.header()
+        self.generation: int | None = generation
+        self._cache = _cache  # globals go at interpreter exit
+
+    def __del__(self) -> None:
+        if getattr(self, "generation", None) is not None:
+            self.header.returned = self.generation
+            if self.header.dropped:
+                self._cache.pop(self.header.token, None)
+
+
+def receive(payload: dict[str, Any], nbytes: int) -> MappedBytes:
+    """Take the first `nbytes` of a value that `sending.post` wrote."""
+    description, generation = payload.get("segment"), payload.get("generation")
+    token, _ = backends.parse(description)
+    if type(generation) is not int:
+        raise damaged("it names no generation of its segment")
+    if payload.get("repeatable"):
+        segment, mapping = backends.attach(description, private=True)
+        segment.close()
+        _check(mapping, nbytes, generation)
+        return MappedBytes(mapping, nbytes)
+    with _lock:
+        cached = _cache.pop(token, None)
+        if cached is None:
+            segment, mapping = backends.attach(description, forkable=True)
+            segment.close()
+        else:
+            mapping = cached[0]
+        _check(mapping, nbytes, generation)
+        header = mapping.header()
+        if header.claimed == generation:
+            raise TransferError("it was received once already. Use env.prepare to send a value many times.")
+        header.claimed = generation
+        borrowed = BorrowedBytes(mapping, nbytes, generation)
+        _check(mapping, nbytes, generation)  # again: the sender may have withdrawn it before seeing the claim
+        _borrowed.add(borrowed)
+        _cache[token] = (mapping, time.monotonic())
+        for oldest in list(_cache)[: -idle.MAX_CACHED]:
+            _cache.pop(oldest, None)
+    idle.watch()
+    return borrowed
+
+
+def _check(mapping: Mapping, nbytes: int, generation: int) -> None:
+    header = mapping.header()
+    if header.generation != generation:
+        raise gone("the sender has cleaned it up")
+    if nbytes != header.nbytes:
+        raise damaged(f"it describes {nbytes:,} bytes, and its segment holds {header.nbytes:,}")
+
+
+def _expire(cutoff: float) -> bool:
+    for token, (mapping, used_at) in _cache.copy().items():
+        if used_at < cutoff or mapping.header().dropped:
+            _cache.pop(token, None)
+    return bool(_cache)
+
+
+def _before_fork() -> None:
+    _lock.acquire()
+    for borrowed in list(_borrowed):
+        _cache.pop(borrowed.header.token, None)
+        borrowed.generation = None
+        borrowed.mapping.make_private()
+    _borrowed.clear()
+
+
+def _after_fork_in_child() -> None:
+    global _lock
+    _lock = threading.RLock()
+    _cache.clear()
+
+
+idle.caches.append(_expire)
+at_fork(before=_before_fork, after_in_parent=lambda: _lock.release(), after_in_child=_after_fork_in_child)

@@ -1,0 +1,20 @@
+"""What a sender knows about its receiver."""
+
+from __future__ import annotations
+
+import sys
+from typing import Callable, NamedTuple
+
+THIS_PYTHON = (sys.version_info[0], sys.version_info[1])
+
+
+class Peer(NamedTuple):
+    """The default stands for an unknown process on this machine."""
+
+    label: str = "the receiver"
+    python: tuple[int, int] | None = None
+    lacks: frozenset[str] = frozenset()  # of the optional libraries that built-in strategies need
+    remote: bool = False
+    is_host: bool = False  # whether the sender is this receiver's worker
+    # Given the path and name of a user's module, says whether it will see to it that a remote peer gets it.
+    offer_file: Callable[[str, str], bool] | None = None

@@ -1,0 +1,1 @@
+"""What the registry holds, and which strategy a value gets."""

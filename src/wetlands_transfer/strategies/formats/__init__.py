@@ -1,0 +1,1 @@
+"""The file formats that the disk strategies write and read."""

@@ -1,0 +1,1 @@
+"""What the operating system gives: forks, limits, threads and temporary folders."""

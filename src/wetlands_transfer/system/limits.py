@@ -1,0 +1,98 @@
+"""How much memory, how many descriptors and how many cores this process may use."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+from typing import Tuple
+
+_SAFETY_MARGIN = 16 << 20  # page tables, and whatever else the program is allocating meanwhile
+# The files of a memory cgroup: its limit, its use, and the keys of file cache that the kernel can drop.
+_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file"))
+_V2 = ("memory.max", "memory.current", ("inactive_file", "active_file"))
+_Files = Tuple[str, str, Tuple[str, str]]
+
+
+def cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def descriptor_budget() -> int:
+    """How many descriptors segments may occupy: a quarter, so that the program keeps the rest."""
+    if sys.platform == "win32":
+        return 1 << 20
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return 1 << 20 if limit == resource.RLIM_INFINITY else limit // 4
+
+
+@functools.lru_cache(maxsize=None)
+def total_memory() -> int:
+    """The machine's memory, or the cgroup's limit if that is lower."""
+    if sys.platform == "win32":
+        return _windows_memory()[0]
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([total, *(limit for _, _, limit in _cgroup_limits())])
+
+
+def available_memory() -> int | None:
+    """What can still be allocated without anything being killed, or None where the system does not say."""
+    if sys.platform == "win32":
+        return _windows_memory()[1]
+    try:
+        system = _read_table("/proc/meminfo")
+        free = (system["MemAvailable:"] + system["SwapFree:"]) * 1024
+        for folder, (_, usage, cache_keys), limit in _cgroup_limits():
+            statistics = _read_table(f"{folder}/memory.stat")
+            cache = sum(statistics.get(key, 0) for key in cache_keys)
+            free = min(free, limit - int(_read(f"{folder}/{usage}")) + cache)
+    except (OSError, KeyError, ValueError):
+        return None
+    return free - _SAFETY_MARGIN
+
+
+def _cgroup_limits() -> list[tuple[str, _Files, int]]:
+    """Each cgroup above this process that limits memory. A container sees its own as the root."""
+    try:
+        groups = [line.split(":", 2) for line in _read("/proc/self/cgroup").splitlines()]
+    except OSError:
+        return []
+    found = []
+    for _, controllers, path in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, files = ("/sys/fs/cgroup/memory", _V1) if controllers else ("/sys/fs/cgroup", _V2)
+        parts = path.rstrip("/").split("/")
+        for depth in range(len(parts)):
+            folder = root + "/".join(parts[: depth + 1])
+            try:
+                limit = int(_read(f"{folder}/{files[0]}"))
+            except (OSError, ValueError):  # not visible from here, or "max"
+                continue
+            if limit < 1 << 62:
+                found.append((folder, files, limit))
+    return found
+
+
+def _read(path: str) -> str:
+    with open(path, "rb", buffering=0) as file:
+        return os.fsdecode(file.read())
+
+
+def _read_table(path: str) -> dict[str, int]:
+    return {row[0]: int(row[1]) for row in map(str.split, _read(path).splitlines())}
+
+
+if sys.platform == "win32":
+
+    def _windows_memory() -> tuple[int, int]:
+        """Physical memory in all, and what can still be committed."""
+        import ctypes
+
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which starts with its own length
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return status[1], status[4]
