@@ -9,7 +9,7 @@ import pytest
 import uv
 from packaging.specifiers import SpecifierSet
 
-from wetlands_runtime.provision import interpreters
+from wetlands_runtime.provision.tools import interpreters
 
 from support import ROOT
 

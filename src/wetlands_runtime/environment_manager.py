@@ -79,9 +79,9 @@ class EnvironmentManager:
         Raises:
             ProvisionError: The input is wrong or the build failed. An earlier build is left as it was.
         """
-        from .provision.built_installation import BuiltInstallation
-        from .provision.recipe import parse
-        from .provision.store import EnvironmentFolder
+        from .provision.builds.built_installation import BuiltInstallation
+        from .provision.builds.store import EnvironmentFolder
+        from .provision.recipes.recipe import parse
 
         if dependencies is not None and deps is not None:
             raise TypeError("create() got both dependencies and deps, which are two names for one argument.")

@@ -10,7 +10,7 @@ from hashlib import sha256
 
 from packaging.specifiers import SpecifierSet
 
-from wetlands_runtime.provision import interpreters
+from wetlands_runtime.provision.tools import interpreters
 
 # A whole build backend, so that a local project builds without a package index.
 BACKEND = """

@@ -21,8 +21,8 @@ import psutil
 from wetlands_transfer import TransferError, __version__, registry
 from wetlands_transfer.engine import backend_name, limits, scratch
 
-from ..provision import interpreters, uv
-from ..provision.recipe import python_range
+from ..provision.recipes.recipe import python_range
+from ..provision.tools import interpreters, uv
 from .text import format_size, print_table
 
 _ROOMY = 2 << 30  # a gigabyte image there and back

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from wetlands_transfer.engine import scratch
 
-from ..provision import leases
+from ..provision.builds import leases
+from ..provision.builds.store import EnvironmentFolder, environment_folders
 from ..provision.errors import ProvisionError, unknown
 from ..provision.prefix import Prefix
-from ..provision.store import EnvironmentFolder, environment_folders
 from .text import format_size, print_table
 
 

@@ -1,7 +1,11 @@
 """Building, finding and activating environments. Workers never import this package.
 
-Input:     recipe, entries, commands, files, requirements, manifests, text
-Building:  build, uv, conda, conda_child, interpreters, process
-On disk:   store, leases, inventory
-Using:     installation, built_site, prefix, activation
+Each line imports only from those above it:
+
+errors, commands, prefix   what all the others share
+recipes/                   reading and checking what a user asks for; starts no process
+tools/                     running uv, rattler, shells and interpreters
+installation               an interpreter that tasks can run in
+builds/                    what `create` makes and keeps on disk
+opening                    from a name, a recipe or a path to an installation
 """

@@ -14,10 +14,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Union
 
-from . import activation
 from .commands import Commands, for_this_system, shell
 from .errors import ProvisionError
 from .prefix import Prefix
+from .tools import activation
 
 Dependencies = Union[Mapping[str, Any], str, "os.PathLike[str]"]
 
@@ -75,7 +75,9 @@ class Installation:
         self, dependencies: Dependencies | None, additional_install_commands: Commands | None = None
     ) -> None:
         """Add packages to a loaded venv or conda prefix, in place."""
-        from . import build, conda, recipe, uv
+        from .builds import build
+        from .recipes import recipe
+        from .tools import conda, uv
 
         added = recipe.parse(dependencies, additional_install_commands)
         self._check_changeable(added)
@@ -92,7 +94,7 @@ class Installation:
 
     def export(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """A recipe with every version pinned, which `create` accepts. Save it at `path`, if given."""
-        from .recipe import FORMAT
+        from .recipes.recipe import FORMAT
 
         if path is not None and Path(path).suffix.lower() != ".json":
             raise ProvisionError(
@@ -117,13 +119,13 @@ class Installation:
         return dict((self.recipe or {}).get("variables", {}))
 
     def _pinned(self) -> dict[str, Any]:
-        from .inventory import Inventory
+        from .tools.inventory import Inventory
 
         return Inventory(self._prefix).pinned({})
 
     def _check_changeable(self, added: dict[str, Any]) -> None:
-        from .inventory import Inventory
-        from .recipe import python_range, uses_conda
+        from .recipes.recipe import python_range, uses_conda
+        from .tools.inventory import Inventory
 
         remedy = "Use create() for an environment of its own."
         if self.is_host or self.path.resolve() == Path(sys.base_prefix).resolve():

@@ -14,9 +14,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from .commands import SYSTEM, shell
-from .errors import ProvisionError
-from .prefix import Prefix
+from ..commands import SYSTEM, shell
+from ..errors import ProvisionError
+from ..prefix import Prefix
 from .process import temporary_folder
 
 _PYTHON_VARIABLES = (
@@ -92,7 +92,7 @@ def _enter_conda(prefix: Prefix, environ: dict[str, str]) -> dict[str, str]:
     scripts = sorted(prefix.path.glob(f"etc/conda/activate.d/*{suffix}"))
     late: dict[str, str] = {}
     if (workspace := prefix.pixi_workspace) is not None:
-        from .manifests import pixi_activation
+        from ..recipes.manifests import pixi_activation
 
         environ.update(PIXI_PROJECT_ROOT=str(workspace), PIXI_ENVIRONMENT_NAME=prefix.path.name)
         own_scripts, late = pixi_activation(workspace, prefix.path.name)

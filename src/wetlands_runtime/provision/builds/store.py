@@ -20,10 +20,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..errors import ProvisionError
+from ..recipes.recipe import check_format
+from ..tools.process import report
 from . import leases
-from .errors import ProvisionError
-from .process import report
-from .recipe import check_format
 
 Record = dict[str, Any]
 

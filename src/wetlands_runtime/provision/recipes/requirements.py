@@ -11,8 +11,8 @@ from typing import Any
 
 from packaging.requirements import InvalidRequirement, Requirement
 
+from ..errors import ProvisionError
 from . import entries
-from .errors import ProvisionError
 from .text import read_text
 
 _INCLUDES = {"-r": "pip", "--requirement": "pip", "-c": "constraints", "--constraint": "constraints"}

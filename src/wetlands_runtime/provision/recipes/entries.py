@@ -17,8 +17,8 @@ from typing import Any, Union
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
-from .commands import SYSTEM, SYSTEMS
-from .errors import ProvisionError, as_list, check_keys, unknown
+from ..commands import SYSTEM, SYSTEMS
+from ..errors import ProvisionError, as_list, check_keys, unknown
 
 Entry = Union[str, dict[str, Any]]
 

@@ -2,9 +2,10 @@ import json
 
 import pytest
 
-from wetlands_runtime.provision import conda, entries, recipe
 from wetlands_runtime.provision.commands import SYSTEM, for_this_system
 from wetlands_runtime.provision.errors import ProvisionError
+from wetlands_runtime.provision.recipes import entries, recipe
+from wetlands_runtime.provision.tools import conda
 
 ELSEWHERE = "win-arm64" if SYSTEM != "windows" else "osx-64"
 

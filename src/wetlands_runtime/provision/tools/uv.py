@@ -10,13 +10,14 @@ import re
 from pathlib import Path
 from typing import Any
 
-from . import entries, interpreters
+from ..errors import ProvisionError
+from ..prefix import Prefix
+from ..recipes import entries
+from ..recipes.recipe import Recipe, python_range
+from . import interpreters
 from .activation import activated, deactivated
-from .errors import ProvisionError
 from .inventory import Inventory
-from .prefix import Prefix
 from .process import run, temporary_folder
-from .recipe import Recipe, python_range
 
 # Options that uv takes on its command line only, or has no use for.
 _FLAGS = {"--pre": "--prerelease=allow", "--trusted-host": "--allow-insecure-host", "--prefer-binary": ""}

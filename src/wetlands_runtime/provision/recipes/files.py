@@ -10,8 +10,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from ..errors import ProvisionError, as_list, check_keys, unknown
 from . import entries, manifests, requirements
-from .errors import ProvisionError, as_list, check_keys, unknown
 from .text import read_text
 
 _YAML_KEYS = ("dependencies", "channels", "variables", "name", "prefix", "platforms", "category")

@@ -7,10 +7,10 @@ import sys
 import pytest
 
 from wetlands_runtime import EnvironmentManager
-from wetlands_runtime.provision import conda
 from wetlands_runtime.provision.errors import ProvisionError
 from wetlands_runtime.provision.prefix import Prefix
-from wetlands_runtime.provision.recipe import parse
+from wetlands_runtime.provision.recipes.recipe import parse
+from wetlands_runtime.provision.tools import conda
 
 from support.offline import builds
 from support.packages import ask, versions

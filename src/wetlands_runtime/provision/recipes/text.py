@@ -6,7 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
-from .errors import ProvisionError
+from ..errors import ProvisionError
 
 # UTF-32's marks come first because one of them begins with UTF-16's.
 _MARKS = (

@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from ..errors import ProvisionError, as_list, check_keys, unknown
 from . import entries
-from .errors import ProvisionError, as_list, check_keys, unknown
 from .text import read_text
 
 Table = dict[str, Any]

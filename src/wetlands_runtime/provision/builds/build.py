@@ -12,14 +12,16 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from . import conda, entries, leases, uv
-from .activation import for_commands
-from .commands import SYSTEM, shell
-from .errors import ProvisionError
-from .inventory import Inventory
-from .prefix import Prefix
-from .process import report, run, temporary_folder
-from .recipe import Recipe, merge, same, uses_conda
+from ..commands import SYSTEM, shell
+from ..errors import ProvisionError
+from ..prefix import Prefix
+from ..recipes import entries
+from ..recipes.recipe import Recipe, merge, same, uses_conda
+from ..tools import conda, uv
+from ..tools.activation import for_commands
+from ..tools.inventory import Inventory
+from ..tools.process import report, run, temporary_folder
+from . import leases
 from .store import EnvironmentFolder, Record
 
 

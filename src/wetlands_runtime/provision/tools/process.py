@@ -16,7 +16,7 @@ from pathlib import Path
 
 from wetlands_transfer.engine import scratch
 
-from .errors import ProvisionError
+from ..errors import ProvisionError
 
 _log = logging.getLogger("wetlands_runtime.provision")
 _QUOTED_LINES = 200

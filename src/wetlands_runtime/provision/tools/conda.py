@@ -16,16 +16,16 @@ from typing import Any
 
 from packaging.utils import canonicalize_name
 
-from . import entries
-from .errors import ProvisionError
-from .prefix import Prefix
+from ..errors import ProvisionError
+from ..prefix import Prefix
+from ..recipes import entries
+from ..recipes.recipe import Recipe, python_range
 from .process import run, temporary_folder
-from .recipe import Recipe, python_range
 
 DEFAULT_CHANNEL = "conda-forge"
 _START = (
     "import json, sys; job = json.loads(open(sys.argv[1], 'rb').read()); sys.path[:] = job.pop('sys_path');"
-    "from wetlands_runtime.provision.conda_child import main; main(job)"
+    "from wetlands_runtime.provision.tools.conda_child import main; main(job)"
 )
 
 

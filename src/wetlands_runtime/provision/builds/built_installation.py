@@ -11,14 +11,14 @@ import weakref
 from pathlib import Path
 from typing import Any
 
+from ..commands import Commands
+from ..errors import ProvisionError
+from ..installation import Dependencies, Installation
+from ..prefix import Prefix
+from ..recipes.recipe import Recipe, merge, parse, same, uses_conda
+from ..tools.conda import DEFAULT_CHANNEL
+from ..tools.interpreters import host_version
 from . import build, leases
-from .commands import Commands
-from .conda import DEFAULT_CHANNEL
-from .errors import ProvisionError
-from .installation import Dependencies, Installation
-from .interpreters import host_version
-from .prefix import Prefix
-from .recipe import Recipe, merge, parse, same, uses_conda
 from .store import EnvironmentFolder, Record
 
 
@@ -100,12 +100,12 @@ class BuiltInstallation(Installation):
     def _pinned(self) -> dict[str, Any]:
         if self._record is not None:
             return dict(self._record["resolved"])
-        from .inventory import Inventory
+        from ..tools.inventory import Inventory
 
         return Inventory(self._prefix).pinned(self._requested, only_needed=True)
 
 
 def _host_satisfies(recipe: Recipe) -> bool:
-    from .inventory import Inventory
+    from ..tools.inventory import Inventory
 
     return Inventory(Prefix.host()).satisfies(recipe)

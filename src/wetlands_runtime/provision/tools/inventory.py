@@ -13,12 +13,13 @@ from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 from packaging.version import InvalidVersion
 
-from . import conda, entries
+from ..errors import ProvisionError
+from ..prefix import Prefix
+from ..recipes import entries
+from ..recipes.recipe import Recipe, python_range, uses_conda
+from . import conda
 from .activation import deactivated
-from .errors import ProvisionError
 from .interpreters import host_version
-from .prefix import Prefix
-from .recipe import Recipe, python_range, uses_conda
 
 _ASK = "import json, site, sys; print(); print(json.dumps([sys.version_info[:3], site.getsitepackages()]))"
 

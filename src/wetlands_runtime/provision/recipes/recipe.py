@@ -15,9 +15,9 @@ from typing import Any
 
 from packaging.specifiers import InvalidSpecifier, SpecifierSet
 
+from ..commands import by_system
+from ..errors import ProvisionError, as_list, check_keys
 from . import entries
-from .commands import by_system
-from .errors import ProvisionError, as_list, check_keys
 
 Recipe = dict[str, Any]
 

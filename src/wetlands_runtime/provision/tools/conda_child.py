@@ -14,10 +14,10 @@ from typing import Any, NoReturn
 import rattler
 from rattler.exceptions import SolverError
 
+from ..commands import SYSTEM, shell
+from ..errors import ProvisionError
+from ..prefix import Prefix
 from .activation import activated
-from .commands import SYSTEM, shell
-from .errors import ProvisionError
-from .prefix import Prefix
 
 
 def main(job: dict[str, Any]) -> NoReturn:

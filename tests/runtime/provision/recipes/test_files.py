@@ -2,9 +2,9 @@ import codecs
 
 import pytest
 
-from wetlands_runtime.provision import entries
 from wetlands_runtime.provision.errors import ProvisionError
-from wetlands_runtime.provision.recipe import parse
+from wetlands_runtime.provision.recipes import entries
+from wetlands_runtime.provision.recipes.recipe import parse
 
 SAMPLES = {
     "requirements.txt": (

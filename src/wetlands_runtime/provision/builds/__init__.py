@@ -1,0 +1,1 @@
+"""What `create` makes and keeps on disk, and who is using it."""

@@ -1,0 +1,1 @@
+"""Running other programs: uv, rattler, shells, and the interpreters of environments."""
