@@ -3,19 +3,26 @@ BIN := .venv/bin
 # Every worker would compile NumPy afresh without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs bench soak
+.PHONY: demo test test-all test-slow lint docs bench soak
 BENCH := .cache/bench
+JOBS ?= auto
+PYTEST := $(BIN)/python -m pytest --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal
+# `make test-all TIER=rest` runs only what `make test` leaves out.
+TIER := all
 
 demo: .venv/.product
 	$(BIN)/wetlands-transfer demo $(if $(IMAGE),"$$IMAGE")
 
-test: .venv/.dev
-	$(BIN)/python -m pytest
+test: .venv/.test
+	$(PYTEST) --tier=quick
 
-test-slow: .venv/.dev
+test-all: .venv/.test-all
+	$(PYTEST) --tier=$(TIER)
+
+test-slow: .venv/.test-all
 	$(BIN)/python -m pytest -m slow
 
-docs: .venv/.dev
+docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 soak: .venv/.product
@@ -24,7 +31,7 @@ soak: .venv/.product
 bench: $(BENCH)/.ready
 	$(BENCH)/bin/python benchmarks/run.py
 
-lint: .venv/.dev
+lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --platform linux
@@ -36,9 +43,13 @@ lint: .venv/.dev
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable .
 	touch $@
 
+.venv/.docs .venv/.lint .venv/.test: .venv/.%: .venv/.product
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[conda,cluster]" --group $*
+	touch $@
+
 # PyTorch comes through pip, whose configuration is where people point at a CPU build.
-.venv/.dev: .venv/.product
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[conda,cluster]" --group dev
+.venv/.test-all: .venv/.test
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --group test-all
 	$(BIN)/python -m pip install --quiet --no-compile "torch>=2.3,<=2.13.0"
 	touch $@
 

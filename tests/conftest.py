@@ -8,7 +8,9 @@ from wetlands_runtime import EnvironmentManager
 from wetlands_transfer import registry
 from wetlands_transfer.system import scratch
 
-from support import ROOT, leaks
+from support import ROOT, leaks, privileged
+
+pytest_plugins = ["pytester", "support.tiers"]
 
 settings.register_profile(
     "seeded",
@@ -64,6 +66,11 @@ def new_env(manager):
 @pytest.fixture
 def bare_env(manager):
     return manager.create("bare", {"python": "3.9"})
+
+
+@pytest.fixture
+def as_root():
+    privileged.need_root()
 
 
 @pytest.fixture(params=["default", "named"])

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import tifffile
 
 from support import ROOT
@@ -14,6 +15,7 @@ def run_pipeline(folder, *args):
     return done
 
 
+@pytest.mark.needs("pythons", "index")
 def test_the_pipeline_labels_every_object_whatever_the_tiles(tmp_path):
     done = run_pipeline(tmp_path)
     assert done.stdout.startswith("64 objects")

@@ -14,6 +14,7 @@ from wetlands_runtime.provision.tools import interpreters
 from support import ROOT
 
 UV = uv.find_uv_bin()
+pytestmark = pytest.mark.needs("index", "pythons")
 
 
 def run(*command, cwd):

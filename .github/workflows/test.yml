@@ -14,6 +14,8 @@ jobs:
         shell: bash
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0  # tests/release runs the released code
       - uses: actions/setup-python@v5
         with:
           # The last is the host's. The others are for the environments that the tests build.
@@ -34,7 +36,5 @@ jobs:
         if: runner.os != 'Linux'
         run: |
           python -m pip install uv
-          uv pip install --system --editable . --group dev
-          python -m pytest tests/transfer/test_{contract,resolution,strategy_registry}.py \
-            tests/runtime/test_{across_versions,cleanup,logs,mapping,task_state,usage}.py \
-            tests/runtime/pool/test_admission.py
+          uv pip install --system --editable . --group test-all
+          python -m pytest -m "portable and not slow" $(git grep -l mark.portable -- "tests/*test_*.py")

@@ -16,9 +16,8 @@ NOBODY = 65534
 
 
 def need(condition, what):
-    """A laptop may lack root; CI may not."""
     if not condition:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+        pytest.fail(f"this test needs {what}. `make test` leaves out those that are marked `needs`.")
 
 
 def need_root():
