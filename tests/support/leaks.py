@@ -22,6 +22,10 @@ def mapped_segments(pid="self"):
         return {path for path in paths if path.startswith(("/memfd:wetlands-", "/dev/shm/wetlands-"))}
 
 
+def named_segments():
+    return set(glob.glob("/dev/shm/wetlands-*"))
+
+
 def descriptors():
     if sys.platform != "linux":
         return {file.path for file in psutil.Process().open_files()}
@@ -34,7 +38,7 @@ def descriptors():
 
 def holdings(scratch):
     return {
-        "segment": mapped_segments() | set(glob.glob("/dev/shm/wetlands-*")),
+        "segment": mapped_segments() | named_segments(),
         "temp file": set(os.listdir(scratch)),
         "descriptor": descriptors(),
         "thread": set(threading.enumerate()),
