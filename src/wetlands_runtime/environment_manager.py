@@ -15,7 +15,7 @@ from .environment import Environment
 from .provision.commands import Commands
 from .provision.errors import ProvisionError
 from .provision.installation import Dependencies, Installation
-from .provision.prefix import Prefix, locate
+from .provision.opening import default_root, open_installation
 
 
 class EnvironmentManager:
@@ -39,9 +39,7 @@ class EnvironmentManager:
     def root(self) -> Path:
         """The folder that holds what `create` builds."""
         if self._root is None:
-            import platformdirs
-
-            self._root = platformdirs.user_cache_path("wetlands-transfer", appauthor=False).resolve()
+            self._root = default_root()
         return self._root
 
     @property
@@ -49,7 +47,7 @@ class EnvironmentManager:
         """This program's own interpreter. Its tasks still run in separate worker processes."""
         with self._lock:
             if self._main is None:
-                self._main = Environment(Installation("main", Prefix.host()))
+                self._main = Environment(open_installation("main"))
                 self._all.add(self._main)
             return self._main
 
@@ -79,19 +77,20 @@ class EnvironmentManager:
         Raises:
             ProvisionError: The input is wrong or the build failed. An earlier build is left as it was.
         """
-        from .provision.builds.built_installation import BuiltInstallation
-        from .provision.builds.store import EnvironmentFolder
+        from .provision.builds.store import check_name
         from .provision.recipes.recipe import parse
 
         if dependencies is not None and deps is not None:
             raise TypeError("create() got both dependencies and deps, which are two names for one argument.")
-        stored = EnvironmentFolder(self.root, name)
+        check_name(name)
         recipe = parse(deps if dependencies is None else dependencies, additional_install_commands)
         with self._lock:
             old, _ = self._named.get(name, (None, None))
         if old is not None and not old.launched():
             old.installation.release()
-        installation = BuiltInstallation(stored, recipe, isolated=isolated, afresh=replace_existing)
+        installation = open_installation(
+            name, recipe, isolated=isolated, afresh=replace_existing, root=self.root
+        )
         return self._keep(installation, default_transfer)
 
     def load(
@@ -109,7 +108,7 @@ class EnvironmentManager:
         """
         if not isinstance(name, str) or not name:
             raise ProvisionError(f"an environment's name must be some text, not {name!r}: load(name, path).")
-        return self._keep(Installation(name, locate(path)), default_transfer)
+        return self._keep(open_installation(name, path=path), default_transfer)
 
     def exit(self) -> None:
         """Stop the workers of every environment, even if stopping one of them fails."""

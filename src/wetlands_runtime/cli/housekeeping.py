@@ -17,14 +17,14 @@ from .text import format_size, print_table
 
 
 def show(root: Path) -> None:
-    rows = [_row(stored) for stored in environment_folders(root)]
+    rows = [_row(folder) for folder in environment_folders(root)]
     print(f"Environments in {root}" + (":" if rows else ": none"))
     if rows:
         print_table([("NAME", "PYTHON", "KIND", "PACKAGES", "SIZE", "STATE"), *rows], right=(3, 4))
 
 
 def remove(root: Path, names: list[str]) -> None:
-    known = {stored.name: stored for stored in environment_folders(root)}
+    known = {folder.name: folder for folder in environment_folders(root)}
     for name in names:  # all of them first, so that a slip removes nothing
         if name not in known:
             raise unknown("environment", name, known, str(root))
@@ -38,31 +38,31 @@ def remove(root: Path, names: list[str]) -> None:
 
 def clean(root: Path) -> None:
     removed = scratch.sweep()
-    for stored in environment_folders(root):
+    for folder in environment_folders(root):
         try:
-            removed += map(str, stored.tidy())
+            removed += map(str, folder.tidy())
         except ProvisionError as error:
-            print(f"Skipped {stored.name}: {error}", file=sys.stderr)
+            print(f"Skipped {folder.name}: {error}", file=sys.stderr)
     print("\n".join(f"Removed {path}" for path in removed) or "Nothing to clean.")
 
 
-def _row(stored: EnvironmentFolder) -> tuple[str, ...]:
-    size = format_size(_size_of(stored.folder))
+def _row(folder: EnvironmentFolder) -> tuple[str, ...]:
+    size = format_size(_size_of(folder.path))
     try:
-        record = stored.read()
+        record = folder.read()
     except ProvisionError as error:
-        return stored.name, "-", "-", "-", size, str(error)
+        return folder.name, "-", "-", "-", size, str(error)
     if record is None:
-        return stored.name, "-", "-", "-", size, "unfinished or removed"
+        return folder.name, "-", "-", "-", size, "unfinished or removed"
     resolved = record["resolved"]
     listed = [entry for key in ("conda", "pip", "local") for entry in resolved.get(key, [])]
     count = sum(not str(entry).startswith("-") for entry in listed)
-    if not Prefix.at(stored.folder / record["build"]).python.exists():
+    if not Prefix.at(folder.path / record["build"]).python.exists():
         state = "its Python is gone; the next create() rebuilds it"
     else:
-        state = "in use" if leases.holders(stored.folder) else "ready"
+        state = "in use" if leases.holders(folder.path) else "ready"
     return (
-        stored.name,
+        folder.name,
         resolved["python"],
         "conda" if "conda" in resolved else "venv",
         str(count),

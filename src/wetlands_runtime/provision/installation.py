@@ -23,7 +23,7 @@ Dependencies = Union[Mapping[str, Any], str, "os.PathLike[str]"]
 
 
 class Installation:
-    """An interpreter that we did not build: the host's, or a loaded one. `BuiltInstallation` is for the rest.
+    """An interpreter with its packages: the host's, or a loaded one. What we build is a subclass.
 
     Attributes:
         name: The environment's name.
@@ -75,16 +75,16 @@ class Installation:
         self, dependencies: Dependencies | None, additional_install_commands: Commands | None = None
     ) -> None:
         """Add packages to a loaded venv or conda prefix, in place."""
-        from .builds import build
         from .recipes import recipe
         from .tools import conda, uv
+        from .tools.install_commands import run_install_commands
 
         added = recipe.parse(dependencies, additional_install_commands)
         self._check_changeable(added)
         if recipe.uses_conda(added):
             conda.install(self.name, self.path, added, self.path)
         uv.install(self.name, self._prefix, added)
-        build.run_commands(self.name, self._prefix, added)
+        run_install_commands(self.name, self._prefix, added)
 
     def delete(self) -> None:
         raise ProvisionError(

@@ -16,6 +16,8 @@ _CONDA_ON_WINDOWS = ("", "Library/mingw-w64/bin", "Library/usr/bin", "Library/bi
 
 
 class Prefix(NamedTuple):
+    """The folder of an installed environment, and its interpreter."""
+
     path: Path
     python: Path  # never resolved: a venv's python is a link, and only the link knows the venv
 
@@ -70,8 +72,8 @@ def locate(given: str | os.PathLike[str]) -> Prefix:
         raise ProvisionError(
             f"{prefix.python} is not an executable. To build from a dependency file, use create()."
         )
-    if old := re.fullmatch(r"python(2\.\d|3\.[0-8])m?", real.name):
-        raise ProvisionError(f"{path} has Python {old[1]}. Workers need Python 3.9 or later.")
+    if old := re.fullmatch(r"python(2\.\d|3\.[0-7])m?", real.name):
+        raise ProvisionError(f"{path} has Python {old[1]}. Workers need Python 3.8 or later.")
     return prefix
 
 

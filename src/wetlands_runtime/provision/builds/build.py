@@ -12,15 +12,15 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from ..commands import SYSTEM, shell
+from ..commands import SYSTEM
 from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.recipe import Recipe, merge, same, uses_conda
 from ..tools import conda, uv
-from ..tools.activation import for_commands
+from ..tools.install_commands import run_install_commands
 from ..tools.inventory import Inventory
-from ..tools.process import report, run, temporary_folder
+from ..tools.progress import report
 from . import leases
 from .store import EnvironmentFolder, Record
 
@@ -32,69 +32,58 @@ class Build(NamedTuple):
     lease: Path
 
 
-def reuse(stored: EnvironmentFolder, recipe: Recipe) -> Build | None:
+def reuse(folder: EnvironmentFolder, recipe: Recipe) -> Build | None:
     """The build on disk, if it was made for `recipe`. This starts nothing and waits for nobody."""
-    record = stored.read()
+    record = folder.read()
     if record is None or not (same(recipe, record["requested"]) or same(recipe, record["recipe"])):
         return None
-    path = stored.folder / record["build"]
+    path = folder.path / record["build"]
     was_moved = record["prefix"] != str(path)
     if was_moved or not Prefix.at(path).python.exists() or record["sources"] != _sources(record["recipe"]):
         return None
     # A rebuild replaces the record and then looks for leases. In the opposite order, one of us must
     # see the other.
     lease = leases.take(path, os.getpid())
-    if stored.read() == record:
+    if folder.read() == record:
         return Build(record, lease)
     leases.drop(lease)
     return None
 
 
-def provide(stored: EnvironmentFolder, recipe: Recipe, *, afresh: bool = False) -> Build:
+def provide(folder: EnvironmentFolder, recipe: Recipe, *, afresh: bool = False) -> Build:
     """Build `recipe`, unless whoever held the lock before us has just done so."""
-    with stored.locked():
-        return (None if afresh else reuse(stored, recipe)) or _build(stored, recipe, recipe, None)
+    with folder.locked():
+        return (None if afresh else reuse(folder, recipe)) or _build(folder, recipe, recipe, None)
 
 
-def extend(stored: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
+def extend(folder: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
     """Build `recipe`, which is what was `requested` plus later installs, keeping `earlier`'s versions."""
-    with stored.locked():
-        return reuse(stored, recipe) or _build(stored, requested, recipe, earlier)
+    with folder.locked():
+        return reuse(folder, recipe) or _build(folder, requested, recipe, earlier)
 
 
-def run_commands(name: str, prefix: Prefix, recipe: Recipe) -> None:
-    if commands := recipe.get("commands", {}).get(SYSTEM):
-        environ = for_commands(prefix, recipe.get("variables", {}))
-        with temporary_folder() as folder:
-            if constraints := entries.select(recipe.get("constraints", []))[0]:
-                file = folder / "constraints.txt"
-                file.write_text("\n".join(constraints), "utf-8")
-                environ["PIP_CONSTRAINT"] = environ["UV_CONSTRAINT"] = file.as_uri()  # both split at spaces
-            run(name, "running additional_install_commands", shell(commands), environ)
-
-
-def _build(stored: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
+def _build(folder: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
     started = time.monotonic()
     for key in ("pip", "conda"):
         entries.select(recipe.get(key, []))  # a package for another platform fails before any work
-    stored.reclaim()
+    folder.reclaim()
     try:
-        path = stored.new_build()
+        path = folder.new_build()
         sources = _sources(recipe)
         if uses_conda(recipe):
-            conda.install(stored.name, path, recipe, Path(earlier["prefix"]) if earlier else None)
+            conda.install(folder.name, path, recipe, Path(earlier["prefix"]) if earlier else None)
         else:
-            uv.make_venv(stored.name, path, recipe)
+            uv.make_venv(folder.name, path, recipe)
         prefix = Prefix.at(path)
         if earlier:
             inventory = Inventory(prefix)
             if earlier["resolved"]["python"].startswith(f"{inventory.minor}."):
-                _restore(stored.name, prefix, recipe, earlier["resolved"], set(inventory.packages))
-        uv.install(stored.name, prefix, _with_pip_if_used(recipe))
+                _restore(folder.name, prefix, recipe, earlier["resolved"], set(inventory.packages))
+        uv.install(folder.name, prefix, _with_pip_if_used(recipe))
         inventory = Inventory(prefix)
         resolved = inventory.pinned(recipe)
         if SYSTEM in recipe.get("commands", {}):
-            run_commands(stored.name, prefix, recipe)
+            run_install_commands(folder.name, prefix, recipe)
             # What a command installed may come from anywhere, so only that command can bring it again.
             added = [p for name, p in Inventory(prefix).packages.items() if name not in inventory.packages]
             resolved = merge(resolved, {"constraints": [f"{p.name}=={p.version}" for p in added]})
@@ -106,15 +95,17 @@ def _build(stored: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier
             "resolved": resolved,
             "sources": sources,
         }
-        stored.write(record)
+        folder.write(record)
         build = Build(record, leases.take(path, os.getpid()))
     except OSError as error:
-        raise ProvisionError(
-            f"cannot build environment {stored.name!r} in {stored.folder}: {error}"
-        ) from error
+        raise ProvisionError(f"cannot build environment {folder.name!r} in {folder.path}: {error}") from error
     finally:
-        stored.reclaim()  # the old build after a success, the new one after anything else
-    report(stored.name, f"ready in {time.monotonic() - started:.1f} s, with Python {inventory.python}")
+        folder.reclaim()  # the old build after a success, the new one after anything else
+    report(
+        folder.name,
+        f"ready in {time.monotonic() - started:.1f} s, with Python {inventory.python}",
+        is_step=True,
+    )
     return build
 
 

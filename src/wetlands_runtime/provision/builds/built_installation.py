@@ -18,26 +18,29 @@ from ..prefix import Prefix
 from ..recipes.recipe import Recipe, merge, parse, same, uses_conda
 from ..tools.conda import DEFAULT_CHANNEL
 from ..tools.interpreters import host_version
+from ..tools.inventory import Inventory
 from . import build, leases
 from .store import EnvironmentFolder, Record
 
 
 class BuiltInstallation(Installation):
-    def __init__(self, stored: EnvironmentFolder, requested: Recipe, *, isolated: bool, afresh: bool) -> None:
-        super().__init__(stored.name, Prefix.host())
-        self._stored = stored
+    """An installation that `create` returned, which can be rebuilt and deleted."""
+
+    def __init__(self, folder: EnvironmentFolder, requested: Recipe, *, isolated: bool, afresh: bool) -> None:
+        super().__init__(folder.name, Prefix.host())
+        self._folder = folder
         self._requested = requested
         self._record: Record | None = None
         self._lease: weakref.finalize[[Path], BuiltInstallation] | None = None
         self._is_deleted = False
-        if not afresh and (found := build.reuse(stored, requested)):
+        if not afresh and (found := build.reuse(folder, requested)):
             self._adopt(found)
         elif not afresh and not isolated and _host_satisfies(requested):
             self.recipe = {"python": host_version().rpartition(".")[0], **requested}
-            if stored.folder.exists():
-                stored.tidy()
+            if folder.path.exists():
+                folder.tidy()
         else:
-            self._adopt(build.provide(stored, requested, afresh=afresh))
+            self._adopt(build.provide(folder, requested, afresh=afresh))
 
     def install(
         self, dependencies: Dependencies | None, additional_install_commands: Commands | None = None
@@ -50,15 +53,15 @@ class BuiltInstallation(Installation):
             current = {**current, "channels": current.get("channels", [DEFAULT_CHANNEL])}
         wanted = merge(current, added)
         if self._record is None or not same(wanted, current):
-            self._adopt(build.extend(self._stored, self._requested, wanted, self._record))
+            self._adopt(build.extend(self._folder, self._requested, wanted, self._record))
 
     def delete(self) -> None:
         self.release()
-        current = self._stored.read()
+        current = self._folder.read()
         if self._record is None or current is None or current["build"] == self._record["build"]:
-            self._stored.remove()
+            self._folder.remove()
         else:
-            self._stored.tidy()  # the name has passed to a newer build, which is not this environment
+            self._folder.tidy()  # the name has passed to a newer build, which is not this environment
         self._is_deleted = self._record is not None
 
     def release(self) -> None:
@@ -79,8 +82,8 @@ class BuiltInstallation(Installation):
         self.recipe = new.record["recipe"]
         self._prefix = Prefix.at(Path(new.record["prefix"]))
         self._lease = weakref.finalize(self, leases.drop, new.lease)
-        if self._stored.needs_tidying():
-            self._stored.tidy()
+        if self._folder.needs_tidying():
+            self._folder.tidy()
 
     def _hold(self, pid: int) -> None:
         if self._record is None:
@@ -100,12 +103,8 @@ class BuiltInstallation(Installation):
     def _pinned(self) -> dict[str, Any]:
         if self._record is not None:
             return dict(self._record["resolved"])
-        from ..tools.inventory import Inventory
-
         return Inventory(self._prefix).pinned(self._requested, only_needed=True)
 
 
 def _host_satisfies(recipe: Recipe) -> bool:
-    from ..tools.inventory import Inventory
-
     return Inventory(Prefix.host()).satisfies(recipe)

@@ -22,7 +22,7 @@ from typing import Any
 
 from ..errors import ProvisionError
 from ..recipes.recipe import check_format
-from ..tools.process import report
+from ..tools.progress import report
 from . import leases
 
 Record = dict[str, Any]
@@ -50,10 +50,10 @@ def check_name(name: object) -> str:
 
 def environment_folders(root: Path) -> list[EnvironmentFolder]:
     folders = sorted((root / "environments").glob("*"))
-    return [EnvironmentFolder(root, folder.name) for folder in folders if _is_slot(folder)]
+    return [EnvironmentFolder(root, folder.name) for folder in folders if _is_environment_folder(folder)]
 
 
-def _is_slot(folder: Path) -> bool:
+def _is_environment_folder(folder: Path) -> bool:
     try:
         check_name(folder.name)
         return any(name == "record.json" or _BUILD.match(name) for name in os.listdir(folder))
@@ -62,12 +62,12 @@ def _is_slot(folder: Path) -> bool:
 
 
 class EnvironmentFolder:
-    """The place of one name, whether or not anything is built there."""
+    """The folder of one environment's name, whether or not anything is built there."""
 
     def __init__(self, root: Path, name: str) -> None:
         self.name = check_name(name)
-        self.folder = root / "environments" / name
-        self._record = self.folder / "record.json"
+        self.path = root / "environments" / name
+        self._record = self.path / "record.json"
         # Outside the folder, which is removed with the lock held.
         self._lock = root / "environments" / ".locks" / f"{name}.lock"
 
@@ -94,8 +94,8 @@ class EnvironmentFolder:
         os.replace(draft, self._record)
 
     def new_build(self) -> Path:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        return self.folder / f"build-{os.urandom(4).hex()}"
+        self.path.mkdir(parents=True, exist_ok=True)
+        return self.path / f"build-{os.urandom(4).hex()}"
 
     @contextlib.contextmanager
     def locked(self, *, wait: bool = True) -> Iterator[bool]:
@@ -117,7 +117,7 @@ class EnvironmentFolder:
             except OSError as error:  # filelock.Timeout is one too
                 if wait:
                     raise ProvisionError(
-                        f"cannot write in {self.folder.parent}: {error}. Choose another root."
+                        f"cannot write in {self.path.parent}: {error}. Choose another root."
                     ) from error
                 is_held = False
             yield is_held
@@ -125,13 +125,13 @@ class EnvironmentFolder:
     def reclaim(self) -> list[Path]:
         """Remove debris, and say which. The caller holds the lock."""
         record = self.read()
-        kept = {record["build"] if record else None, *leases.holders(self.folder)}
+        kept = {record["build"] if record else None, *leases.holders(self.path)}
         debris = [b for b in self._builds() if b.name not in kept and b != Path(sys.prefix).resolve()]
         for build in debris:
             _remove_tree(build)
         with contextlib.suppress(OSError):
             self._record.with_suffix(".draft").unlink(missing_ok=True)
-            self.folder.rmdir()  # only if nothing is left in it
+            self.path.rmdir()  # only if nothing is left in it
         return [build for build in debris if not build.exists()]
 
     def tidy(self) -> list[Path]:
@@ -140,20 +140,20 @@ class EnvironmentFolder:
             return self.reclaim() if is_held else []
 
     def needs_tidying(self) -> bool:
-        return len(self._builds()) > 1 or len(list(self.folder.glob("*.lease"))) > 16
+        return len(self._builds()) > 1 or len(list(self.path.glob("*.lease"))) > 16
 
     def remove(self) -> set[int]:
         """Forget the environment and remove its builds. Return the processes that keep one on disk."""
-        if not self.folder.exists():
+        if not self.path.exists():
             return set()
         with self.locked():
             self.read()  # a newer format may keep its builds in ways that we would damage
             self._record.unlink(missing_ok=True)
             self.reclaim()
-            return {pid for pids in leases.holders(self.folder).values() for pid in pids}
+            return {pid for pids in leases.holders(self.path).values() for pid in pids}
 
     def _builds(self) -> list[Path]:
-        return [p for p in self.folder.glob("build-*") if _BUILD.fullmatch(p.name) and not p.is_symlink()]
+        return [p for p in self.path.glob("build-*") if _BUILD.fullmatch(p.name) and not p.is_symlink()]
 
 
 def _remove_tree(top: Path) -> None:

@@ -22,7 +22,7 @@ from . import entries
 Recipe = dict[str, Any]
 
 FORMAT = 1
-OLDEST_PYTHON = ">=3.9"
+OLDEST_PYTHON = ">=3.8"
 
 _LISTS: dict[str, Callable[[object, str, Path], entries.Entry]] = {
     "channels": entries.channel,
@@ -132,9 +132,9 @@ def _python(value: object, where: str) -> str | None:
         ) from None
     bounds = [clause.version.removesuffix(".*") for clause in allowed]
     if not any(
-        allowed.filter(bounds + [f"3.{minor}.{micro}" for minor in range(9, 40) for micro in (0, 99)])
+        allowed.filter(bounds + [f"3.{minor}.{micro}" for minor in range(8, 40) for micro in (0, 99)])
     ):
-        raise ProvisionError(f"{where}: {value!r} allows no Python from 3.9 on, which workers need.")
+        raise ProvisionError(f"{where}: {value!r} allows no Python from 3.8 on, which workers need.")
     return text
 
 

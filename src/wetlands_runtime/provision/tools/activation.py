@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import json
 import os
-import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,7 +16,7 @@ from pathlib import Path
 from ..commands import SYSTEM, shell
 from ..errors import ProvisionError
 from ..prefix import Prefix
-from .process import temporary_folder
+from .process import call, temporary_folder
 
 _PYTHON_VARIABLES = (
     *("PYTHONPATH", "PYTHONHOME", "PYTHONSTARTUP", "PYTHONINSPECT", "PYTHONEXECUTABLE", "PYTHONPLATLIBDIR"),
@@ -130,19 +129,13 @@ def _source(scripts: list[Path], prefix: Prefix, environ: dict[str, str]) -> dic
 
 def _after(command: str | list[str], prefix: Prefix, environ: dict[str, str], what: str) -> dict[str, str]:
     """The variables that `command` ends with."""
-    # Files, not pipes: a script may leave a server running that holds its output open.
     with temporary_folder() as folder:
-        result, log = folder / "variables", folder / "log"
+        result = folder / "variables"
         python = str(prefix.python) if prefix.python.exists() else sys.executable  # as during a build
         ours = {"_WETLANDS_PYTHON": python, "_WETLANDS_DUMP": _DUMP, "_WETLANDS_OUT": str(result)}
-        with log.open("wb") as output:
-            status = subprocess.call(
-                command, env=environ | ours, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-            )
+        status, lines = call(command, environ | ours)
         if status or not result.exists():
-            raise ProvisionError(
-                f"cannot activate {prefix.path}: {what} stopped with exit status {status}. "
-                f"Their output:\n{log.read_text('utf-8', 'replace')[-4000:]}"
-            )
+            heading = f"cannot activate {prefix.path}: {what} stopped with exit status {status}."
+            raise ProvisionError("\n".join([f"{heading} Their output:", *lines]))
         found: dict[str, str] = json.loads(result.read_text())
     return {name: value for name, value in found.items() if not name.startswith("_WETLANDS_")}

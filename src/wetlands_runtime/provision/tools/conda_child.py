@@ -31,6 +31,8 @@ def main(job: dict[str, Any]) -> NoReturn:
 
 
 class _Progress(rattler.InstallerReporter):  # type: ignore[misc]
+    """A reporter that prints a line for each package."""
+
     def __init__(self) -> None:
         self._names: dict[int, str] = {}
 

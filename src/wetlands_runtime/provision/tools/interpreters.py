@@ -8,15 +8,20 @@ from __future__ import annotations
 
 import os
 import re
-import subprocess
 import sys
+import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 
 from packaging.specifiers import SpecifierSet
 
+from .process import call
+
 _NAME = re.compile(r"python(3(\.\d+)?)?(\.exe)?", re.IGNORECASE)
-_ASK = "import sys; print('%d.%d.%d' % sys.version_info[:3], sys.version_info[3], sys.implementation.name)"
+_ASK = (
+    "import sys, sysconfig; print('%d.%d.%d' % sys.version_info[:3], sys.version_info[3],"
+    "sys.implementation.name, 'free' if sysconfig.get_config_var('Py_GIL_DISABLED') else 'gil')"
+)
 
 
 def host_version() -> str:
@@ -25,7 +30,8 @@ def host_version() -> str:
 
 def find(allowed: SpecifierSet) -> Path | None:
     """The first allowed Python among the host's own, those on PATH, and each manager's, newest first."""
-    if host_version() in allowed:
+    is_plain = not getattr(sys, "frozen", False) and not sysconfig.get_config_var("Py_GIL_DISABLED")
+    if is_plain and host_version() in allowed:
         return Path(sys.executable)
     return next((path for _, path in installed(allowed)), None)
 
@@ -94,11 +100,10 @@ def _may_be(file_name: str, allowed: SpecifierSet) -> bool:
 
 
 def _version_of(python: Path) -> str | None:
+    """The version of a finished release of CPython with the GIL. Few packages have wheels for the others."""
     try:
-        answer = subprocess.run(
-            [python, "-I", "-S", "-c", _ASK], stdin=subprocess.DEVNULL, capture_output=True, timeout=20
-        )
-    except (OSError, subprocess.TimeoutExpired):
+        lines = call([python, "-I", "-S", "-c", _ASK], timeout=20).lines
+    except OSError:
         return None
-    match = re.fullmatch(rb"([\d.]+) final cpython\s*", answer.stdout)
-    return match[1].decode() if match else None
+    match = re.search(r"^([\d.]+) final cpython gil$", "\n".join(lines), re.MULTILINE)
+    return match[1] if match else None

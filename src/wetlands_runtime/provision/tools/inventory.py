@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import json
 import site
-import subprocess
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from packaging.requirements import InvalidRequirement, Requirement
@@ -20,8 +18,9 @@ from ..recipes.recipe import Recipe, python_range, uses_conda
 from . import conda
 from .activation import deactivated
 from .interpreters import host_version
+from .process import call
 
-_ASK = "import json, site, sys; print(); print(json.dumps([sys.version_info[:3], site.getsitepackages()]))"
+_ASK = r"import json,site,sys; print('\nanswer:', json.dumps([sys.version_info[:3], site.getsitepackages()]))"
 
 
 class Inventory:
@@ -133,12 +132,12 @@ def _address(origin: dict[str, Any]) -> str:
 
 
 def _ask(prefix: Prefix) -> tuple[str, list[str]]:
-    command: list[str | Path] = [prefix.python, "-I", "-c", _ASK]
     try:
-        answer = subprocess.run(command, env=deactivated(), stdin=subprocess.DEVNULL, capture_output=True)
+        status, lines = call([prefix.python, "-I", "-c", _ASK], deactivated())
     except OSError as error:
         raise ProvisionError(f"{prefix.python} does not start: {error}") from error
-    if answer.returncode:
-        raise ProvisionError(f"{prefix.python} does not start:\n{answer.stderr.decode(errors='replace')}")
-    version, folders = json.loads(answer.stdout.splitlines()[-1])
+    answers = [line.removeprefix("answer:") for line in lines if line.startswith("answer:")]
+    if status or not answers:
+        raise ProvisionError("\n".join([f"{prefix.python} does not start:", *lines]))
+    version, folders = json.loads(answers[-1])
     return ".".join(map(str, version)), folders

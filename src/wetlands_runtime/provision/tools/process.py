@@ -1,33 +1,39 @@
-"""Running a build's tools: their output is shown as it comes, and quoted if they fail.
+"""Running another program to its end. Every tool, script and interpreter that we start goes through here.
 
-No tool outlives the call that started it, even when that call is interrupted.
+- Its output goes to a file, never a pipe. So a call ends when the program does, even if that has left
+  a server running, and the server can go on writing.
+- If the call is interrupted, the program dies with all that it has started.
 """
 
 from __future__ import annotations
 
 import collections
 import contextlib
-import logging
 import os
+import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, Union
 
 from wetlands_transfer.engine import scratch
 
 from ..errors import ProvisionError
+from .progress import check_canceled, report
 
-_log = logging.getLogger("wetlands_runtime.provision")
+CommandLine = Union[str, Sequence[Union[str, Path]]]  # one string only for cmd.exe, which parses its own
+
 _QUOTED_LINES = 200
+_POLL_SECONDS = 0.05
 
 
-def report(name: str, message: str) -> None:
-    """Show one line of progress, unless WETLANDS_QUIET is set. It is logged either way."""
-    _log.info("[%s] %s", name, message)
-    if os.environ.get("WETLANDS_QUIET", "0") in ("", "0") and sys.stderr is not None:
-        with contextlib.suppress(OSError, ValueError):  # a closed terminal must not fail a build
-            print(f"[{name}] {message}", file=sys.stderr, flush=True)
+class Finished(NamedTuple):
+    """A program's exit status, and the last lines of its output and errors."""
+
+    status: int
+    lines: list[str]
 
 
 @contextlib.contextmanager
@@ -42,42 +48,82 @@ def temporary_folder() -> Iterator[Path]:
 
 
 def run(
-    name: str, step: str, command: Sequence[str | Path], environ: Mapping[str, str], cwd: Path | None = None
+    name: str, step: str, command: CommandLine, environ: Mapping[str, str], cwd: Path | None = None
 ) -> None:
-    """Run one `step` (a phrase like "installing pip packages") for the environment `name`."""
-    report(name, step)
+    """Run one `step` (a phrase like "installing pip packages") of a build, and show its output."""
+    report(name, step, is_step=True)
     try:
-        process = subprocess.Popen(
-            command,
-            env=environ,
-            cwd=cwd,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            encoding="utf-8",
-            errors="replace",
-        )
+        status, lines = call(command, environ, cwd, on_line=lambda line: report(name, f"  {line}"))
     except OSError as error:
         raise ProvisionError(f"environment {name!r}: {step} could not start: {error}") from error
-    output: collections.deque[str] = collections.deque(maxlen=_QUOTED_LINES)
-    with process:
-        try:
-            for line in process.stdout or ():
-                if line.strip():
-                    output.append(line.rstrip())
-                    report(name, f"  {output[-1]}")
-            process.wait()
-        except BaseException:
-            _kill_tree(process)
-            raise
-    if process.returncode:
-        heading = f"environment {name!r}: {step} failed with exit status {process.returncode}."
-        raise ProvisionError("\n".join([heading, *output]))
+    if status:
+        raise ProvisionError(
+            "\n".join([f"environment {name!r}: {step} failed with exit status {status}.", *lines])
+        )
 
 
-def _kill_tree(process: subprocess.Popen[str]) -> None:
+def call(
+    command: CommandLine,
+    environ: Mapping[str, str] | None = None,
+    cwd: Path | None = None,
+    *,
+    on_line: Callable[[str], None] = lambda line: None,
+    timeout: float = float("inf"),
+) -> Finished:
+    """Run `command` and wait for it. Raises OSError if it cannot start, or takes over `timeout` seconds."""
+    deadline = time.monotonic() + timeout
+    lines: collections.deque[str] = collections.deque(maxlen=_QUOTED_LINES)
+    with temporary_folder() as folder:
+        log, status_file = folder / "output", folder / "status"
+        with log.open("ab") as output, log.open("rb") as reader:
+            process = _start(command, status_file, env=environ, cwd=cwd, stdout=output)
+            try:
+                while True:
+                    with contextlib.suppress(subprocess.TimeoutExpired):
+                        process.wait(_POLL_SECONDS)
+                    for line in _new_lines(reader, is_last=process.returncode is not None):
+                        lines.append(line)
+                        on_line(line)
+                    if process.returncode is not None:
+                        break
+                    check_canceled()
+                    if time.monotonic() > deadline:
+                        raise TimeoutError(f"it gave no answer in {timeout:g} s")
+            except BaseException:
+                _kill_tree(process)
+                raise
+        status = int(status_file.read_text() or 1) if status_file.exists() else process.returncode
+    return Finished(status, list(lines))
+
+
+def _start(command: CommandLine, status_file: Path, **options: Any) -> subprocess.Popen[bytes]:
+    if sys.platform == "win32":
+        options["creationflags"] = subprocess.CREATE_NO_WINDOW
+    elif signal.getsignal(signal.SIGCHLD) == signal.SIG_IGN:
+        # The kernel then discards our children's statuses, and Python reports 0. So a shell takes the
+        # status down, and neither it nor the tool inherits the setting.
+        status_file.touch()
+        command = ["/bin/sh", "-c", '"$@"; echo $? > "$0"', status_file, *command]
+        options["preexec_fn"] = lambda: signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.STDOUT, **options)
+
+
+def _new_lines(reader: BinaryIO, *, is_last: bool) -> list[str]:
+    """The lines written since the last look. An unfinished one waits for its end, or the program's."""
+    size = os.fstat(reader.fileno()).st_size
+    start = reader.tell() if reader.tell() <= size else 0  # `> /dev/stderr` empties the file
+    reader.seek(start)
+    data = reader.read(size - start)
+    end = len(data) if is_last else max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+    reader.seek(start + end)
+    return [line.decode("utf-8", "replace").rstrip() for line in data[:end].splitlines() if line.strip()]
+
+
+def _kill_tree(process: subprocess.Popen[bytes]) -> None:
     import psutil
 
+    if process.returncode is not None:
+        return  # its number may be another's by now
     with contextlib.suppress(psutil.Error):
         parent = psutil.Process(process.pid)
         parent.suspend()  # or a shell would go on to its next command as its children die

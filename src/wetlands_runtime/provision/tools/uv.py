@@ -94,10 +94,10 @@ def _local_line(local: dict[str, Any]) -> str:
 
 
 def _check_path(prefix: Prefix) -> None:
-    """Python 3.9's distutils, which uv asks, expands $NAME in a prefix: packages would land elsewhere."""
-    if re.search(r"\$[A-Za-z_]", str(prefix.path)) and Inventory(prefix).minor == "3.9":
+    """Before Python 3.10 uv asks distutils, which expands $NAME in a prefix and so misplaces packages."""
+    if re.search(r"\$[A-Za-z_]", str(prefix.path)) and Inventory(prefix).minor in ("3.8", "3.9"):
         raise ProvisionError(
-            f"Python 3.9 cannot install packages under {prefix.path}, because of the '$'. "
+            f"Python before 3.10 cannot install packages under {prefix.path}, because of the '$'. "
             "Choose another root, or a later Python."
         )
 

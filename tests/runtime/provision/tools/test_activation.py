@@ -101,14 +101,14 @@ def test_what_cannot_be_loaded_is_refused_with_a_remedy(builder, tmp_path):
     (tmp_path / "requirements.txt").touch()
     (tmp_path / "orphan/bin").mkdir(parents=True)
     (tmp_path / "orphan/bin/python").symlink_to(tmp_path / "uninstalled")
-    shutil.copy(packages.python("3.9")[1], tmp_path / "python3.8")
+    shutil.copy(packages.python("3.9")[1], tmp_path / "python3.7")
     for name, message in {
         "missing": "does not exist",
         "mamba": "environments inside it.*envs/seg",
         "pixi": "pixi install",
         "requirements.txt": r"use create\(\)",
         "orphan": "uninstalled, which is gone",
-        "python3.8": "3.9 or later",
+        "python3.7": "3.8 or later",
     }.items():
         with pytest.raises(ProvisionError, match=message):
             builder.load("old", tmp_path / name)
