@@ -13,8 +13,8 @@ from wetlands_transfer import ArgumentTransferRegistry, ArgumentTransferStrategy
 from support import ROOT
 
 MODULES = {
-    "wetlands_transfer": """ArgumentTransferRegistry ArgumentTransferStrategy TransferError TransferHandle
-        TransferStrategy registry shared_copy shared_empty""",
+    "wetlands_transfer": """ArgumentTransferRegistry ArgumentTransferStrategy NoSpaceError TransferError
+        TransferHandle TransferStrategy registry shared_copy shared_empty""",
     "wetlands_transfer.strategies": """FileTransfer ImageIOTransfer PickleTransfer SharedMemoryTransfer
         ZarrTransfer""",
     "wetlands_transfer.testing": "check_strategy",
@@ -26,8 +26,9 @@ MODULES = {
 CLASSES = {
     ArgumentTransferRegistry: """get_strategy_by_name register_strategy register_type resolve_for_arg
         unregister_strategy unregister_type""",
-    ArgumentTransferStrategy: """cleanup_global cleanup_transfer finalize leaves_machine prepare prepare_arg
-        restore_arg supports types""",
+    ArgumentTransferStrategy: """cleanup_can_wait cleanup_global cleanup_transfer fallback_when_full finalize
+        goes_by_reference leaves_machine prepare prepare_arg prepare_once receiver_needs restore_arg
+        stays_inline supports types""",
     EnvironmentManager: "create exit load main_environment root",
     Environment: """cleanup delete dispatching execute execute_commands executor exit export import_module
         install launch launched map map_tasks name path prepare run_script stream submit submit_script""",

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Callable, Literal
 
 from wetlands_transfer import TransferHandle, registry
-from wetlands_transfer.engine import Packer, PreparedValue, forks
+from wetlands_transfer.engine import Packer, PreparedValue, current_table, forks
 
 from .calls import progress as bars
 from .calls import routines
@@ -52,7 +52,7 @@ class Environment:
 
     def __init__(self, installation: Installation, default_transfer: str | None = None) -> None:
         if default_transfer is not None:
-            registry._current().entry(default_transfer)
+            current_table(registry).entry(default_transfer)
         self.installation = self.site = installation  # programs may know it by either name
         self.default_transfer = default_transfer
         self._lock = threading.RLock()  # launching and exiting take turns

@@ -195,6 +195,11 @@ def strided_view(layout: Layout, buffer: Array, offset: Any, strides: Any) -> Ar
         raise damaged(f"a view of shape {layout.shape} does not fit its data ({error})") from error
 
 
+def check_payload(payload: object) -> None:
+    if not isinstance(payload, dict):
+        raise damaged("it is not a dict")
+
+
 def field(payload: dict[str, Any], key: str, kind: type[_T]) -> _T:
     """An entry of a payload that may be damaged."""
     value = payload.get(key)

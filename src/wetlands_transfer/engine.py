@@ -13,7 +13,6 @@ from .encoding.parcel import FELL_BACK, Parcel, TransferRecord, is_plain
 from .encoding.prepared import PreparedValue
 from .encoding.registry_copy import RegistryCopy, describe
 from .encoding.unpacking import unpack
-from .errors import NoSpaceError
 from .memory import blobs as shared_blobs
 from .memory.backends import backend_name
 from .memory.blobs import SHARED_MEMORY_BYTES
@@ -22,8 +21,10 @@ from .memory.room import check_room
 from .peer import Peer
 from .pickling.pickler import PROTOCOL, dumps
 from .pickling.unpickler import loads
-from .routing.resolution import Table
+from .routing.table import Table
+from .strategy_registry import Snapshot, current_table, skip_plugins
 from .system import forks, limits, scratch
+from .system.finalizers import from_finalizer
 from .values.atoms import ATOMS
 from .values.places import subscript
 
@@ -33,21 +34,23 @@ __all__ = [
     "PROTOCOL",
     "SHARED_MEMORY_BYTES",
     "FunctionWrapper",
-    "NoSpaceError",
     "Packer",
     "Parcel",
     "Peer",
     "PreparedValue",
     "RegistryCopy",
+    "Snapshot",
     "Table",
     "TransferRecord",
     "backend_name",
     "check_room",
     "compile_quietly",
+    "current_table",
     "describe",
     "dumps",
     "enter_folder",
     "forks",
+    "from_finalizer",
     "import_name",
     "is_plain",
     "limits",
@@ -56,6 +59,7 @@ __all__ = [
     "moved_files",
     "scratch",
     "shared_blobs",
+    "skip_plugins",
     "subscript",
     "trim_idle",
     "unpack",

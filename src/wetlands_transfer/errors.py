@@ -8,7 +8,7 @@ class TransferError(Exception):
 
 
 class NoSpaceError(TransferError):
-    """Memory or disk is too full for a value. Only the default route may answer by trying another way."""
+    """Memory or disk is too full for a value. A strategy raises it to have its fallback tried."""
 
     @classmethod
     def of(cls, where: str, needed: int, free: int, remedy: str) -> NoSpaceError:
@@ -16,6 +16,6 @@ class NoSpaceError(TransferError):
 
 
 class UnknownStrategyError(TransferError, KeyError, ValueError):
-    """No strategy has that name. It is at once a failed look-up and a bad argument."""
+    """An error for a name that no strategy has. It is at once a failed look-up and a bad argument."""
 
     __str__ = Exception.__str__  # KeyError's would quote the message

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Callable, NamedTuple, Protocol, runtime_checkable
 
 from .errors import TransferError
 
 
 @dataclass
 class TransferHandle:
-    """One prepared value.
+    """A value that a strategy has prepared.
 
     Attributes:
         payload: What the receiver needs. It must be picklable.
@@ -46,11 +46,17 @@ class ArgumentTransferStrategy:
         name: What callers write in `transfer=`.
         leaves_machine: Whether a payload can be finalized on another machine, as on a cluster.
         types: Classes, or their dotted names, that get a type rule when the strategy is registered.
+        fallback_when_full: The name of a strategy to try if `prepare` raises `NoSpaceError`, unless the
+            call named this one. After the last fallback, the value goes in the message itself.
+        stays_inline: Whether calls may leave its values in their own pickle and skip its methods, because
+            it does nothing but pickle them.
     """
 
     name: str
     leaves_machine: bool = True
     types: Sequence[type | str] = ()
+    fallback_when_full: str | None = None
+    stays_inline: bool = False
 
     def supports(self, value: Any) -> bool:
         """Say whether `value` would arrive exactly. If not, resolution moves on to its next step."""
@@ -78,15 +84,33 @@ class ArgumentTransferStrategy:
         """The short form of `finalize`: rebuild the value from what `prepare_arg` returned."""
         raise TransferError(f"{type(self).__name__} must define either finalize or restore_arg.")
 
-    def _unsupported(self, value: Any) -> TransferError:
-        return TransferError(
-            f"{self.name!r} cannot carry this {type(value).__name__} exactly. "
-            'Ask supports(value) first, or use "pickle".'
-        )
+    def prepare_once(self, value: Any) -> TransferHandle:
+        """Optional: a faster `prepare`, for a payload that will be finalized at most once."""
+        return self.prepare(value)
+
+    def goes_by_reference(self, value: Any) -> bool:
+        """Optional: whether `prepare` would only say where `value` is. If so, it gets the value unasked."""
+        return False
+
+    def receiver_needs(self, value: Any) -> Sequence[str]:
+        """Optional: the top-level packages without which the receiver cannot finalize `value`."""
+        return ()
+
+    def cleanup_can_wait(self, handle: TransferHandle) -> bool:
+        """Optional: whether nobody could tell if a result's `cleanup_transfer` ran after its task ended."""
+        return False
+
+
+def unsupported(strategy: TransferStrategy, value: Any) -> TransferError:
+    """The error of a `prepare` that is given what its strategy does not support."""
+    return TransferError(
+        f"{strategy.name!r} cannot carry this {type(value).__name__} exactly. "
+        'Ask supports(value) first, or use "pickle".'
+    )
 
 
 class _Completed(ArgumentTransferStrategy):
-    """Gives the base class's defaults to an object that defines only some of the methods."""
+    """An object that defines only some of the methods, with the base class's defaults for the rest."""
 
     def __init__(self, partial: Any) -> None:
         self.partial = partial
@@ -119,3 +143,43 @@ def completed(candidate: Any) -> TransferStrategy:
             raise TypeError(f"{candidate!r} is not a strategy: it must define {long} or {short}.")
     whole: TransferStrategy = candidate
     return whole if all(_has(candidate, name) for name in _METHODS) else _Completed(candidate)
+
+
+def as_given(strategy: TransferStrategy) -> Any:
+    """Invert `completed`."""
+    return strategy.partial if isinstance(strategy, _Completed) else strategy
+
+
+class Hooks(NamedTuple):
+    """A strategy's optional members, each with its default if the strategy has none that applies."""
+
+    prepare_once: Callable[[Any], TransferHandle]
+    goes_by_reference: Callable[[Any], bool] | None
+    receiver_needs: Callable[[Any], Sequence[str]] | None
+    cleanup_can_wait: Callable[[TransferHandle], bool] | None
+    fallback_when_full: str | None
+    stays_inline: bool
+
+    @classmethod
+    def of(cls, strategy: TransferStrategy) -> Hooks:
+        given = as_given(strategy)
+        once, refers, needs, can_wait, fallback, inline = (_hook(given, name) for name in cls._fields)
+        return cls(once or strategy.prepare, refers, needs, can_wait, fallback, bool(inline))
+
+
+# These hooks let a call skip or delay the methods listed, so they cannot speak for a later override.
+_SPEAKS_FOR = {
+    "prepare_once": ("prepare",),
+    "cleanup_can_wait": ("prepare", "cleanup_transfer"),
+    "stays_inline": ("prepare", "finalize", "cleanup_transfer"),
+}
+
+
+def _hook(strategy: Any, name: str) -> Any:
+    for owner in (strategy, *type(strategy).__mro__):
+        members = getattr(owner, "__dict__", {})
+        if name in members:
+            return None if owner is ArgumentTransferStrategy else getattr(strategy, name)
+        if any(method in members for method in _SPEAKS_FOR.get(name, ())):
+            break
+    return None

@@ -1,21 +1,23 @@
 """The registry: which strategies there are, and which types they carry.
 
 - Every change makes a new `Table`, so a call works on one consistent table and needs no lock.
-- A strategy's `cleanup_global` runs once it is neither registered nor pinned by a live transfer.
+- A strategy's `cleanup_global` runs once it is neither registered nor within reach of a snapshot.
 - Users' hooks never run under the lock.
 """
 
 from __future__ import annotations
 
 import atexit
-import collections
 import logging
 import os
 import threading
-from typing import Any, overload
+from collections.abc import Collection, Iterable
+from typing import Any, Callable, overload
 
-from .routing.plugins import Entry, built_in_entries, discover, types_of
-from .routing.resolution import Table, resolve, type_name
+from .routing.defaults import GENERAL, LARGE, built_in_entries
+from .routing.plugins import discover, types_of
+from .routing.resolution import resolve
+from .routing.table import Entry, Table, type_name
 from .strategy import TransferStrategy, completed
 from .system.forks import at_fork
 
@@ -23,7 +25,7 @@ _log = logging.getLogger("wetlands_transfer")
 
 
 class ArgumentTransferRegistry:
-    """Strategies by name, and rules that send a type to a strategy. It is safe to use from many threads.
+    """A set of named strategies, with rules that send types to them. Any thread may use it.
 
     A new registry has the five built-in strategies and those of installed plugins.
     """
@@ -31,7 +33,8 @@ class ArgumentTransferRegistry:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._table: Table | None = None
-        self._pins: collections.Counter[int] = collections.Counter()
+        self._snapshots: set[Snapshot] = set()
+        self._replaced: list[Entry] = []  # no longer registered, and not yet cleaned up
 
     @overload
     def register_strategy(self, strategy: TransferStrategy, /) -> None: ...
@@ -43,7 +46,7 @@ class ArgumentTransferRegistry:
         """Register a strategy under its own name, or under `name`.
 
         A name that is taken is replaced, and its type rules stay. The strategy that had it gets
-        `cleanup_global` after its last live transfer. Each class in the strategy's `types` gets a rule.
+        `cleanup_global` after the last call that may use it. Each class in its `types` gets a rule.
         """
         if strategy is None:
             name, strategy = None, name
@@ -55,26 +58,28 @@ class ArgumentTransferRegistry:
                 "or call register_strategy(name, strategy)."
             )
         types = types_of(strategy)
-        self._set_entry(name, Entry.of(strategy))
+        entry = Entry.of(strategy)
+        change_table(self, lambda table: Table({**table.entries, name: entry}, table.rules))
         for type_ in types:
             self.register_type(type_, name)
 
     def unregister_strategy(self, name: str, *, force: bool = False) -> None:
         """Remove a strategy. This is refused while type rules point at it; `force` removes them too."""
-        with self._lock:
-            table = self._current()
-            entry = table.entry(name)
+
+        def without(table: Table) -> Table:
+            table.entry(name)
             users = [type_name(key) for key, target in table.rules.items() if target == name]
             if users and not force:
                 raise ValueError(
                     f"Cannot unregister {name!r}: the type rules for {', '.join(users)} point at it. "
                     "Remove them with unregister_type, or pass force=True."
                 )
-            self._table = Table(
+            return Table(
                 {key: other for key, other in table.entries.items() if key != name},
                 {key: target for key, target in table.rules.items() if target != name},
             )
-        self._retire(entry.loaded)
+
+        change_table(self, without)
 
     def register_type(self, type_: type | str, strategy_name: str) -> None:
         """Send instances of a class and its subclasses to a strategy.
@@ -105,8 +110,6 @@ class ArgumentTransferRegistry:
         table = self._current()
         return table.strategy(resolve(table, arg, transfer, default_transfer).name)
 
-    # The rest is for the encoder and the runtime.
-
     def _current(self) -> Table:
         table = self._table
         if table is None:
@@ -114,56 +117,111 @@ class ArgumentTransferRegistry:
                 table = self._table = self._table or Table(*discover(built_in_entries()))
         return table
 
-    def _set_entry(self, name: str, entry: Entry) -> None:
+    def _retire_unused(self) -> None:
+        """Run `cleanup_global` for what has been replaced or removed, and is in no snapshot."""
         with self._lock:
-            table = self._current()
-            self._table = Table({**table.entries, name: entry}, table.rules)
-        if name in table.entries:
-            self._retire(table.entries[name].loaded)
-
-    def _skip_plugins(self) -> None:
-        """Start from the built-ins alone: a worker gets its plugins from the host."""
-        self._table = self._table or Table(built_in_entries(), {})
-
-    def _pin(self, strategy: TransferStrategy) -> None:
-        with self._lock:
-            self._pins[id(strategy)] += 1
-
-    def _unpin(self, strategy: TransferStrategy) -> None:
-        with self._lock:
-            self._pins[id(strategy)] -= 1
-            if self._pins[id(strategy)]:
-                return
-            del self._pins[id(strategy)]
-        self._retire(strategy)
-
-    def _retire(self, strategy: TransferStrategy | None) -> None:
-        with self._lock:
-            entries = self._current().entries.values()
-            if strategy is None or id(strategy) in self._pins:
-                return
-            for entry in entries:
-                if entry.loaded is strategy:
-                    return
-        _clean_up(strategy)
+            unused = [e for e in self._replaced if not any(s.reaches(e) for s in self._snapshots.copy())]
+            self._replaced = [entry for entry in self._replaced if entry not in unused]
+            kept = [*self._current().entries.values(), *self._replaced]
+        _clean_up(unused, kept)
 
     def _close(self) -> None:
         """Run every `cleanup_global`, at exit. A forked child leaves that to its parent."""
         if self._table is not None and os.getpid() == _first_pid:
-            loaded = {id(entry.loaded): entry.loaded for entry in self._table.entries.values()}
-            for strategy in loaded.values():
-                if strategy is not None:
-                    _clean_up(strategy)
+            replaced, self._replaced = self._replaced, []
+            _clean_up([*replaced, *self._table.entries.values()], [])
 
     def _renew_lock(self) -> None:
         self._lock = threading.RLock()
 
 
-def _clean_up(strategy: TransferStrategy) -> None:
-    try:
-        strategy.cleanup_global()
-    except Exception:
-        _log.exception("cleanup_global of %s failed", type(strategy).__name__)
+# The rest is for the encoder and the runtime.
+
+
+class Snapshot:
+    """A registry as it was at one moment. Between `hold` and `release`, what it can reach is not cleaned up.
+
+    Args:
+        table: That of another snapshot, which is held. By default, the registry's at the time of `hold`.
+
+    Attributes:
+        names: Strategies that it reaches by name. It also reaches those that a value can get unasked.
+    """
+
+    def __init__(self, registry: ArgumentTransferRegistry, table: Table | None = None) -> None:
+        self.table = table or registry._current()
+        self.names: set[str] = set()
+        self._registry = registry
+        self._is_new = table is None
+
+    def hold(self, names: Iterable[str] = ()) -> None:
+        self.names.update(names)
+        self._registry._snapshots.add(self)
+        while self._is_new and self.table is not self._registry._current():  # it changed before the hold
+            self.table = self._registry._current()
+        self._is_new = False
+
+    def narrow(self, names: Collection[str]) -> None:
+        """From now on, keep only these strategies."""
+        self.names.update(names)
+        self.table = Table({name: self.table.entries[name] for name in names}, {})
+        self._registry._retire_unused()
+
+    def release(self) -> None:
+        self._registry._snapshots.discard(self)
+        if self._registry._replaced:
+            self._registry._retire_unused()
+
+    def reaches(self, entry: Entry) -> bool:
+        entries = self.table.entries
+        names = {*self.names, *self.table.rules.values(), GENERAL, LARGE}
+        for each in entries.values():
+            if each.loaded is not None and isinstance(each.hooks.fallback_when_full, str):
+                names.add(each.hooks.fallback_when_full)
+        if entry not in entries.values():
+            return entry in self.table.by_key.values()
+        return entry.may_refer or any(entries.get(name) is entry for name in names)
+
+    def for_receiver(self) -> Table:
+        """The table, with every other entry that is alive: a prepared value may have been made by any."""
+        registry = self._registry
+        if self.table is registry._table and not registry._replaced:
+            return self.table
+        with registry._lock:
+            others = [*registry._replaced, *registry._current().entries.values()]
+        return Table(self.table.entries, self.table.rules, others)
+
+
+def current_table(registry: ArgumentTransferRegistry) -> Table:
+    return registry._current()
+
+
+def change_table(
+    registry: ArgumentTransferRegistry, change: Callable[[Table], Table], dropped: Iterable[Entry] = ()
+) -> None:
+    """Give a registry a new table. What is in it no more, and `dropped`, is cleaned up once it is unused."""
+    with registry._lock:
+        old = registry._current()
+        new = registry._table = change(old)
+        candidates = dict.fromkeys([*registry._replaced, *old.entries.values(), *dropped])
+        registry._replaced = [entry for entry in candidates if entry not in new.entries.values()]
+    registry._retire_unused()
+
+
+def skip_plugins(registry: ArgumentTransferRegistry) -> None:
+    """Start from the built-ins alone: a worker gets its plugins from the host."""
+    registry._table = registry._table or Table(built_in_entries(), {})
+
+
+def _clean_up(entries: list[Entry], kept: list[Entry]) -> None:
+    """One strategy may have several entries."""
+    strategies = {id(entry.loaded): entry.loaded for entry in entries}
+    for strategy in strategies.values():
+        try:
+            if strategy is not None and not any(entry.loaded is strategy for entry in kept):
+                strategy.cleanup_global()
+        except (Exception, SystemExit):
+            _log.exception("cleanup_global of %s failed", type(strategy).__name__)
 
 
 _first_pid = os.getpid()

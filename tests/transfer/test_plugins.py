@@ -10,6 +10,7 @@ from wetlands_transfer import ArgumentTransferRegistry, TransferError, TransferH
 from wetlands_transfer.encoding.registry_copy import RegistryCopy, describe
 from wetlands_transfer.peer import THIS_PYTHON, Peer
 from wetlands_transfer.strategies import PickleTransfer
+from wetlands_transfer.strategy_registry import skip_plugins
 
 from support.plugins import BOX, site  # noqa: F401
 
@@ -121,7 +122,7 @@ def test_a_plugin_reaches_another_machine_as_files(site):
     site.folder.joinpath("plug").rename(site.folder / "plug.gone")
     site.rediscover()
     far = ArgumentTransferRegistry()
-    far._skip_plugins()
+    skip_plugins(far)
     finders = sys.meta_path[:]
     try:
         RegistryCopy(far, "far").update(description)

@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 from wetlands_transfer import TransferError, __version__, registry
-from wetlands_transfer.engine import backend_name, limits, scratch
+from wetlands_transfer.engine import backend_name, current_table, limits, scratch
 
 from ..provision.recipes.recipe import python_range
 from ..provision.tools import interpreters, uv
@@ -61,7 +61,7 @@ def _section(title: str, rows: list[tuple[str, str]]) -> None:
 
 def _strategies(findings: _Findings) -> list[tuple[str, str]]:
     rows = []
-    for name in registry._current().entries:
+    for name in current_table(registry).entries:
         try:
             rows.append((name, _try_strategy(name)))
         except Exception as error:  # a plugin can raise anything

@@ -67,7 +67,7 @@ class RemoteWorker:
                 if isinstance(directory := getattr(entry.loaded, "directory", None), str):
                     self._directories.add(directory)
             owners = {
-                id(blob): each for each in job.packer._borrowed for blob in each.payload.get("parcel", ())
+                id(blob): each for each in job.packer.borrowed for blob in each.payload.get("parcel", ())
             }
             for at, blob in enumerate(blobs):
                 if id(blob) in owners and len(blob) >= SHARED_MEMORY_BYTES:

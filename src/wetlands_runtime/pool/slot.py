@@ -68,8 +68,8 @@ class Slot:
         try:
             if not job.blobs:
                 job.capture()
-            table = job.packer.table
-            if table is not self._table:
+            table = job.packer.snapshot.for_receiver()
+            if not table.same_as(self._table):
                 blobs = [describe(table, self.pool.peer)] if worker.is_process else []
                 with contextlib.suppress(OSError):
                     worker.channel.send(Strategies(list(sys.version_info[:2])), 0, blobs)

@@ -14,7 +14,8 @@ import time
 import weakref
 from typing import Any, Sequence
 
-from wetlands_transfer.engine import NoSpaceError, check_room, forks, limits
+from wetlands_transfer import NoSpaceError
+from wetlands_transfer.engine import check_room, forks, limits
 
 from ..exceptions import ProtocolError
 from . import protocol

@@ -75,8 +75,8 @@ class RemoteTaskHandle:
             packer = self._packer(direction)
             try:
                 parcel = packer.pack([value], [path], [self._call.result_transfer])
-                self._send(message(packer.holds_anything), parcel)
-                if packer.holds_anything:
+                self._send(message(packer.needs_release), parcel)
+                if packer.needs_release:
                     self._connection.wait_for_release()
             finally:
                 packer.release()

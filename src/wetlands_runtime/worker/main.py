@@ -11,6 +11,7 @@ import sys
 from typing import Any
 
 from wetlands_transfer import registry
+from wetlands_transfer.engine import skip_plugins
 
 from ..wire.channel import Channel
 from ..wire.protocol import Hello
@@ -34,7 +35,7 @@ def main(settings: dict[str, Any]) -> None:
         for pipe in pipes:
             os.write(pipe, TARGET_MARK + target.encode("utf-8", "backslashreplace")[:400] + b"\n")
 
-    registry._skip_plugins()
+    skip_plugins(registry)
     kind = RelayedConnection if os.environ.pop(RELAYED_VARIABLE, None) else HostConnection
     connection = kind(Channel(socket.socket(fileno=settings["channel"])))
     Runner(connection, settings["label"], announce).serve(hello())

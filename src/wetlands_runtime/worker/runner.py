@@ -87,8 +87,8 @@ class Runner:
             try:
                 self._settle_in(call)
                 blobs = self._run(call, frame.blobs, handle, packer)
-                held = packer.holds_anything
-                answer = Result(True, packer.cleanup_shows) if held else _PLAIN_RESULT
+                held = packer.needs_release
+                answer = Result(True, not packer.handles.cleanup_can_wait()) if held else _PLAIN_RESULT
             except HostGone:
                 raise
             except BaseException as error:
@@ -200,7 +200,7 @@ class Runner:
             raise
 
     def _unpack(self, parcel: Sequence[Any]) -> list[Any]:
-        return unpack(parcel, registry._current(), self._label)
+        return unpack(parcel, self._registry_copy.table(), self._label)
 
     def _end_if_forked(self, error: BaseException | None) -> None:
         """A task's forked child that returns from the function must not go on as a second worker."""

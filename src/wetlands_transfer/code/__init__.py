@@ -2,5 +2,5 @@
 
 `definitions` chooses how a function or class goes: by name, by its file (`locations`, `modules`) or by value
 (`functions`, `classes`, `generated`), with `source` in place of bytecode between Python versions.
-`strategies` copies a registry to a worker, and `packages` lends it a plugin's package.
+`packages` lends a worker a plugin's package.
 """

@@ -1,5 +1,5 @@
-"""Values of any shape, to bytes and back.
+"""Values of any shape, to parcels and back.
 
-A `packer` pickles the structure (`pickler`), hands each value inside that has another route to its
-strategy, and makes a `parcel` of both. `unpickler` reverses it.
+A `packer` has a `router` pickle the structure, hands each value inside that has another route to its
+strategy, and makes a `parcel` of both. `unpacking` reverses it, with the strategies of a `registry_copy`.
 """

@@ -1,9 +1,8 @@
-"""The sending side of one call: it packs values, owns every handle, and is the only one to release them."""
+"""The sending side of one call: values go in, parcels come out, and one `release` undoes it all."""
 
 from __future__ import annotations
 
 import io
-import logging
 import sys
 import time
 from collections.abc import Sequence
@@ -16,31 +15,50 @@ from ..memory.blobs import SHARED_MEMORY_BYTES
 from ..memory.room import check_room
 from ..peer import Peer
 from ..pickling.pickler import ValuePickler, explain
-from ..routing.resolution import Route, resolve
-from ..strategy import TransferHandle, TransferStrategy
-from ..strategy_registry import ArgumentTransferRegistry
-from ..system import forks
+from ..routing.defaults import GENERAL
+from ..routing.resolution import Route, fallbacks_of, resolve, stays_inline
+from ..routing.table import Table
+from ..strategy import TransferHandle
+from ..strategy_registry import ArgumentTransferRegistry, Snapshot
+from ..system.finalizers import from_finalizer
 from ..text import without_prefix
 from ..values import places
 from ..values.atoms import ATOMS
-from .parcel import FELL_BACK, Manifest, Parcel, TransferRecord, is_plain, plain_parcel
+from .handles import Handles
+from .parcel import (
+    FELL_BACK,
+    Leaf,
+    Manifest,
+    Parcel,
+    TransferRecord,
+    is_plain,
+    is_small_and_plain,
+    plain_parcel,
+)
 from .router import Found, NeedsEveryObject, Router, ThoroughRouter
-
-_log = logging.getLogger("wetlands_transfer")
+from .unpacking import missing_package
 
 
 class Packer:
-    """Whoever makes one calls `release` in a `finally`, even if `pack` failed.
+    """The maker of one call's parcels, and the owner of what they refer to.
+
+    Whoever makes one calls `release` in a `finally`, even if `pack` failed. One that is dropped before that
+    releases itself.
 
     Args:
         direction: "argument", "result" or "output", for the records.
         default: The environment's default strategy.
+        table: That of a snapshot that is held. By default, the registry as it is now.
         repeatable: Whether its parcels may be unpacked more than once.
 
     Attributes:
-        table: The registry as it was when the packer was made.
+        snapshot: The strategies that it packs with, which stay usable until `release`.
         nbytes: The size of all that was packed.
+        borrowed: The prepared values in its parcels.
+        used: The names of the strategies that have prepared anything.
     """
+
+    is_released = True
 
     def __init__(
         self,
@@ -49,45 +67,39 @@ class Packer:
         direction: str,
         default: str | None = None,
         *,
+        table: Table | None = None,
         repeatable: bool = False,
     ) -> None:
-        self.table = registry._current()
+        self.snapshot = Snapshot(registry, table)
+        self.handles = Handles(repeatable=repeatable)
         self.records: list[TransferRecord] = []
         self.nbytes = 0
-        self._registry = registry
+        self.borrowed: list[Any] = []
+        self.used: set[str] = set()
         self._peer = peer
         self._direction = direction
         self._default = default
-        self._repeatable = repeatable
-        self._handles: list[tuple[TransferStrategy, TransferHandle | None]] = []
-        self._borrowed: list[Any] = []
-        self._pid = forks.pid
+        self.is_released = False
+        self.snapshot.hold(() if default is None else (default,))
+        self.table = self.snapshot.table
+
+    def __del__(self, from_finalizer: Any = from_finalizer) -> None:
+        if not self.is_released:
+            from_finalizer(self.release)
 
     @property
-    def holds_anything(self) -> bool:
-        """Whether `release` has to wait until the receiver has unpacked."""
-        return bool(self._handles or self._borrowed)
-
-    @property
-    def cleanup_shows(self) -> bool:
-        """Whether anyone could tell that `release` has yet to run. Segments only move to the idle cache."""
-        entry = self.table.entries.get("shared_memory")
-        quiet = entry.loaded if entry and entry.built_in else None
-        return any(
-            strategy is not quiet or not handle or "reusable" not in handle.resources
-            for strategy, handle in self._handles
-        )
+    def needs_release(self) -> bool:
+        """Whether `release` has anything to do, and so must wait until the receiver has unpacked."""
+        return bool(self.handles.made or self.borrowed)
 
     def expect(self, name: str) -> None:
         """Check a strategy that the call names, and keep it from `cleanup_global` until `release`."""
-        strategy = self.table.strategy(name)
-        if self._peer.remote and not getattr(strategy, "leaves_machine", True):
+        self.snapshot.names.add(name)
+        if not getattr(self.table.strategy(name), "leaves_machine", True) and self._peer.remote:
             raise TransferError(
                 f"The strategy {name!r} cannot leave this machine, and {self._peer.label} runs on a cluster. "
                 "Leave out transfer=, or register a file or zarr strategy with a shared directory=."
             )
-        self._registry._pin(strategy)
-        self._handles.append((strategy, None))
 
     def pack(
         self, values: list[Any], paths: Sequence[str], names: Sequence[str | None], *, copy: bool = False
@@ -103,56 +115,35 @@ class Packer:
         first_record = len(self.records)
         routes = self._flat_routes(values, names)
         if routes is not None:
-            first_handle = len(self._handles)
+            flat, buffers, found = self._flatten(values, paths, routes)
+            chunks = []
+        else:
             try:
-                return self._pack_flat(values, paths, routes)
-            except NoSpaceError:  # the long way knows how to fall back
+                router, leaf_paths = self._route(Router, values, paths, names)
+            except NeedsEveryObject:
                 del self.records[first_record:]
-                self._release_handles(first_handle)
-        try:
-            router, leaf_paths = self._route(Router, values, paths, names)
-        except NeedsEveryObject:
-            del self.records[first_record:]
-            router, leaf_paths = self._route(ThoroughRouter, values, paths, names)
-        self.nbytes += sum(record.nbytes for record in self.records[first_record:])
-
-        payloads = io.BytesIO()
-        leaves = []
-        if router.leaves:
-            pickler = ValuePickler(payloads, self._peer, router.buffers)
-            for leaf, path in zip(router.leaves, leaf_paths):
-                leaves.append((self._carry(leaf, path, pickler), path))
+                router, leaf_paths = self._route(ThoroughRouter, values, paths, names)
+            flat, buffers, chunks = None, router.buffers, router.sink.chunks
+            found = list(zip(router.leaves, leaf_paths))
+        payloads = _PayloadStream(self._peer, buffers)
+        leaves = [tuple(self._carry(leaf, path, payloads)) for leaf, path in found]
         records = self.records[first_record:]
-        manifest = Manifest(list(paths), leaves, [tuple(record) for record in records])
-        buffers = self._captured(router.buffers, paths) if copy and router.buffers else router.buffers
-        return [manifest.dump(), b"".join([payloads.getvalue(), *router.sink.chunks]), *buffers]
+        self.nbytes += sum([record.nbytes for record in records])
+        manifest = Manifest(paths, leaves, [*map(tuple, records)], flat)
+        if copy and buffers and (flat is None or payloads.file.tell()):
+            buffers = self._captured(buffers, paths)
+        return [manifest.dump(), b"".join([payloads.file.getvalue(), *chunks]), *buffers]
 
     def release(self) -> None:
-        """Run every cleanup hook, whatever any does. A second call, or a forked child, does nothing."""
+        """Clean up after every transfer. A second call does nothing."""
         try:
-            if self._handles:
-                self._release_handles(0)
+            if self.handles.made:
+                self.handles.clean_up()
         finally:
-            while self._borrowed:
-                self._borrowed.pop().give_back()
-
-    def _release_handles(self, keep: int) -> None:
-        interruption: BaseException | None = None
-        while len(self._handles) > keep and self._pid == forks.pid:
-            try:
-                strategy, handle = self._handles.pop()
-            except IndexError:  # another thread is releasing too
-                break
-            try:
-                if handle is not None:
-                    strategy.cleanup_transfer(handle)
-            except KeyboardInterrupt as error:
-                interruption = error
-            except BaseException:
-                _log.exception("cleanup_transfer of %s failed", type(strategy).__name__)
-            self._registry._unpin(strategy)
-        if interruption is not None:
-            raise interruption
+            while self.borrowed:
+                self.borrowed.pop().give_back(id(self))
+            self.snapshot.release()
+            self.is_released = True
 
     def _captured(self, buffers: list[Any], paths: Sequence[str]) -> list[Any]:
         if self._peer.remote:  # only remote peers get big buffers as a rule
@@ -173,35 +164,35 @@ class Packer:
             if type(value) is not ndarray or id(value) in seen or self._peer.remote:
                 return None
             seen.add(id(value))
+            dtype = value.dtype
+            if dtype.kind not in "biufc" or dtype.isbuiltin == 2 or dtype.metadata is not None:
+                return None
             try:
                 route = routes[at] = resolve(self.table, value, names[at], self._default)
             except Exception:  # the long way knows how to explain it
                 return None
-            dtype, entry = value.dtype, self.table.entries.get(route.name)
-            small = route.name == "pickle" and value.nbytes < SHARED_MEMORY_BYTES
-            if not (small or route.name == "shared_memory") or not (entry and entry.built_in):
-                return None
-            if dtype.kind not in "biufc" or dtype.isbuiltin == 2 or dtype.metadata is not None:
+            if value.nbytes >= SHARED_MEMORY_BYTES and stays_inline(self.table, route.name):
                 return None
         return routes
 
-    def _pack_flat(self, values: list[Any], paths: Sequence[str], routes: dict[int, Route]) -> Parcel:
-        buffers: list[bytes] = []
-        flat, first_record = values[:], len(self.records)
+    def _flatten(
+        self, values: list[Any], paths: Sequence[str], routes: dict[int, Route]
+    ) -> tuple[list[Any] | None, list[Any], list[tuple[Found, str]]]:
+        """The values as a manifest holds them, the buffers, and the leaves with their places."""
+        flat = values[:]
+        buffers: list[Any] = []
+        leaves: list[tuple[Found, str]] = []
         for at, route in routes.items():
             started, array = time.perf_counter(), values[at]
-            if route.name == "pickle":
+            if stays_inline(self.table, route.name):
                 layout = Layout.of(array)
                 flat[at] = (layout.describe(), len(buffers))
                 buffers.append(array.tobytes(layout.order))
+                self._record(paths[at], route, array.nbytes, time.perf_counter() - started)
             else:
-                try:
-                    flat[at] = self._prepare(route.name, array)
-                except TransferError as error:
-                    raise _at(paths[at], error) from error
-            self._record(paths[at], route, array.nbytes, time.perf_counter() - started)
-            self.nbytes += array.nbytes
-        return [Manifest(paths, [], [*map(tuple, self.records[first_record:])], flat).dump(), b"", *buffers]
+                flat[at] = [len(leaves)]
+                leaves.append((Found(array, route), paths[at]))
+        return flat, buffers, leaves
 
     def _route(
         self, kind: type[Router], values: list[Any], paths: Sequence[str], names: Sequence[str | None]
@@ -233,82 +224,79 @@ class Packer:
         return router, leaf_paths
 
     def _borrow(self, prepared: Any, place: str) -> None:
-        for record in prepared.borrow():
+        self.borrowed.append(prepared)
+        for record in prepared.borrow(id(self)):
             route = Route(record.strategy, f"staged by prepare: {record.reason}")
             self._record(place + without_prefix(record.path, "value"), route, record.nbytes, 0.0)
-        self._borrowed.append(prepared)
 
-    def _carry(self, leaf: Found, path: str, pickler: ValuePickler) -> str | None:
-        """Prepare one value and pickle its payload. Return the name of the strategy that took it."""
+    def _carry(self, found: Found, path: str, payloads: _PayloadStream) -> Leaf:
+        """Have a strategy prepare one value."""
         started = time.perf_counter()
-        value, route = leaf
-        name: str | None = route.name
+        value, route = found
         try:
             try:
-                payload = self._prepare(route.name, value)
+                leaf, handle = self._prepare(route.name, value, path)
             except NoSpaceError as error:
-                if not route.fallbacks:
+                if route.is_named or self.table.entry(route.name).hooks.fallback_when_full is None:
                     raise
-                name, payload = self._fall_back(route.fallbacks, value)
-                route = Route(name or "pickle", f"{FELL_BACK} from {route.name!r}: {error}")
-            try:
-                pickler.dump(payload)
-            except Exception as error:
-                raise TransferError(
-                    f"the payload that {route.name!r} made for it cannot be pickled ({error}). "
-                    "Keep open files and other live objects in handle.resources."
-                ) from error
+                leaf, handle = self._fall_back(route.name, value, path)
+                route = Route(leaf.strategy or GENERAL, f"{FELL_BACK} from {route.name!r}: {error}")
+            if not is_small_and_plain(leaf.payload):
+                payloads.add(leaf.payload, route.name)
+                leaf = leaf._replace(payload=None)
         except TransferError as error:
             raise _at(path, error) from error
         # Only the strategy can tell the size of a stream or of a PIL image.
-        handle = self._handles[-1][1]
         told = handle.resources.get("nbytes") if handle and isinstance(handle.resources, dict) else None
         nbytes = told if type(told) is int else _nbytes(value, 0)
         self._record(path, route, nbytes, time.perf_counter() - started)
-        self.nbytes += self.records[-1].nbytes
-        return name
+        return leaf
 
-    def _fall_back(self, names: Sequence[str], value: Any) -> tuple[str | None, Any]:
-        for name in names:
-            if name in self.table.entries and self.table.strategy(name).supports(value):
+    def _fall_back(self, full: str, value: Any, path: str) -> tuple[Leaf, TransferHandle | None]:
+        for name in fallbacks_of(self.table, full):
+            strategy = self.table.strategy(name)
+            if strategy.supports(value) and (
+                not self._peer.remote or getattr(strategy, "leaves_machine", True)
+            ):
                 try:
-                    return name, self._prepare(name, value)
+                    return self._prepare(name, value, path)
                 except TransferError:
                     continue
-        return None, value
+        return Leaf(path, None, None, (), value), None
 
-    def _prepare(self, name: str, value: Any) -> Any:
-        strategy = self.table.strategy(name)
-        for library in getattr(strategy, "_needs", lambda value: ())(value):
-            if library in self._peer.lacks:
-                raise TransferError(
-                    f"the strategy {name!r} needs {library}, which {self._peer.label} lacks. "
-                    "Add it to that environment's dependencies, or choose another strategy."
-                )
-        prepare = strategy.prepare
-        if not self._repeatable and type(strategy).__dict__.get("_prepare_once"):  # not for subclasses
-            prepare = strategy._prepare_once  # type: ignore[attr-defined]
-        self._registry._pin(strategy)
-        self._handles.append((strategy, None))
-        try:
-            handle = prepare(value)
-        except TransferError:
-            raise
-        except Exception as error:
-            raise TransferError(
-                f"the strategy {name!r} failed to prepare this {type(value).__name__} "
-                f"({type(error).__name__}: {error}). Mend that, or choose another strategy."
-            ) from error
-        if not isinstance(handle, TransferHandle):
-            raise TransferError(
-                f"prepare of the strategy {name!r} returned a {type(handle).__name__}. "
-                "Return a TransferHandle, or define prepare_arg instead."
-            )
-        self._handles[-1] = (strategy, handle)
-        return handle.payload
+    def _prepare(self, name: str, value: Any, path: str) -> tuple[Leaf, TransferHandle | None]:
+        entry = self.table.entry(name)
+        needs = tuple(entry.hooks.receiver_needs(value)) if entry.hooks.receiver_needs else ()
+        for package in needs:
+            if package in self._peer.lacks:  # the receiver would say the same, but only after the work
+                raise missing_package(name, package, self._peer.label)
+        self.snapshot.names.add(name)
+        self.used.add(name)
+        handle = self.handles.prepare(name, entry, value)
+        return Leaf(path, name, None if self._peer.is_host else entry.key, needs, handle.payload), handle
 
     def _record(self, path: str, route: Route, nbytes: int, seconds: float) -> None:
         self.records.append(TransferRecord(self._direction, path, route.name, nbytes, seconds, route.reason))
+
+
+class _PayloadStream:
+    """The pickles of the payloads that are not small and plain."""
+
+    def __init__(self, peer: Peer, buffers: list[Any]) -> None:
+        self.file = io.BytesIO()
+        self._pickler: ValuePickler | None = None
+        self._peer = peer
+        self._buffers = buffers
+
+    def add(self, payload: Any, strategy: str) -> None:
+        self._pickler = self._pickler or ValuePickler(self.file, self._peer, self._buffers)
+        try:
+            self._pickler.dump(payload)
+        except Exception as error:
+            raise TransferError(
+                f"the payload that {strategy!r} made for it cannot be pickled ({error}). "
+                "Keep open files and other live objects in handle.resources."
+            ) from error
 
 
 def _size(router: Router) -> int:

@@ -1,10 +1,12 @@
 """What crosses for one message: a list of byte strings, and the record of how each value went.
 
 A parcel of one item is a plain pickle of values that need nothing else. Any other is
-`[manifest, stream, *buffers]`. The stream holds each leaf's payload, then the values themselves.
+`[manifest, stream, *buffers]`. The stream holds the leaves' payloads, unless they are small and plain,
+then the values themselves. A *leaf* is a value that a strategy carries.
 
 Most calls carry only numbers, strings and numeric arrays, which need no pickler of ours. Their parcel is
-*flat*: its stream is empty, and its manifest holds the values, with each array's payload in its place.
+*flat*: its manifest holds the values. In an array's place it has the number of a leaf, in a list; or a
+layout and the number of a buffer, in a tuple.
 """
 
 from __future__ import annotations
@@ -18,11 +20,11 @@ from ..values.atoms import ATOMS
 
 Parcel = List[Any]
 
-FELL_BACK = "fell back"  # how the reason starts when the default route had no room
+FELL_BACK = "fell back"  # how the reason starts when a strategy had no room
 
 
 class TransferRecord(NamedTuple):
-    """How one value travelled.
+    """A record of how one value travelled.
 
     Attributes:
         direction: "argument", "result" or "output".
@@ -41,9 +43,21 @@ class TransferRecord(NamedTuple):
     reason: str
 
 
+class Leaf(NamedTuple):
+    """What the receiver needs to finalize one value."""
+
+    path: str
+    strategy: str | None  # None if the payload is the value
+    key: str | None  # of the very entry that must finalize it; None if the name will do
+    needs: tuple[str, ...]  # packages
+    payload: Any  # None if it is next in the stream
+
+
 class Manifest(NamedTuple):
+    """A parcel's table of contents."""
+
     paths: Sequence[str]  # of the values
-    leaves: list[tuple[str | None, str]]  # the strategy, or None if the payload is the value; the place
+    leaves: list[tuple[Any, ...]]  # each a Leaf
     records: list[tuple[Any, ...]]
     flat: list[Any] | None = None
 
@@ -58,6 +72,17 @@ class Manifest(NamedTuple):
 def is_plain(values: Any) -> bool:
     """Whether the values are all None, bools, numbers and strings."""
     return ATOMS.issuperset(map(type, values))
+
+
+def is_small_and_plain(value: Any, depth: int = 4) -> bool:
+    """Whether it is a few of those in built-in containers, as most payloads are."""
+    kind = type(value)
+    if kind not in (dict, tuple, list) or len(value) > 16 or not depth:
+        return False
+    for item in (*value, *value.values()) if kind is dict else value:
+        if type(item) not in ATOMS and not is_small_and_plain(item, depth - 1):
+            return False
+    return True
 
 
 def plain_parcel(values: list[Any]) -> Parcel:

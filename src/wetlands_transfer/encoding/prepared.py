@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from typing import Any
 
 from ..errors import TransferError
@@ -14,24 +13,24 @@ from .parcel import TransferRecord
 from .router import Router, StandIn
 from .unpacking import unpack_one
 
-_CLEANED = "this prepared value has been cleaned up. LoadAs env.prepare again."
+_CLEANED = "this prepared value has been cleaned up. Call env.prepare again."
 
 
 class PreparedValue(TransferHandle, StandIn):
-    """Owns a repeatable packer, and releases it when it is closed and no call still borrows it."""
+    """A staged value. Its packer is released once it is closed or dropped, and no call still borrows it."""
 
     def __init__(self, packer: Packer, value: Any, name: str | None) -> None:
         try:
             if name is not None:
                 packer.expect(name)
             parcel = packer.pack([value], ["value"], [name], copy=True)
+            packer.snapshot.narrow(packer.used)
         except BaseException:
             packer.release()
             raise
-        super().__init__({"parcel": parcel}, {"packer": packer})
+        super().__init__({"parcel": parcel})
         self._packer = packer
-        self._lock = threading.Lock()
-        self._borrowers = 0
+        self._borrowers: set[int] = set()  # each change is one step, so Ctrl-C cannot miscount them
         self._closed = False
 
     __eq__ = object.__eq__
@@ -40,7 +39,7 @@ class PreparedValue(TransferHandle, StandIn):
     def __repr__(self) -> str:
         return f"<prepared value of {self._packer.nbytes:,} bytes{', cleaned up' * self._closed}>"
 
-    def _stand_for(self, router: Router) -> Any:
+    def reduce_for(self, router: Router) -> Any:
         parcel = self.payload.get("parcel")
         if parcel is None:
             raise TransferError(_CLEANED)
@@ -49,23 +48,20 @@ class PreparedValue(TransferHandle, StandIn):
         router.buffers += parcel
         return unpack_one, tuple(LoadAs(buffer_at, index) for index in range(first, len(router.buffers)))
 
-    def borrow(self) -> list[TransferRecord]:
+    def borrow(self, borrower: int) -> list[TransferRecord]:
         """Keep the staged data until `give_back`, and say how it was staged."""
-        with self._lock:
-            if self._closed:
-                raise TransferError(f"Cannot send an argument: {_CLEANED}")
-            self._borrowers += 1
+        self._borrowers.add(borrower)
+        if self._closed:
+            raise TransferError(f"Cannot send an argument: {_CLEANED}")
         return self._packer.records
 
-    def give_back(self) -> None:
-        with self._lock:
-            self._borrowers -= 1
+    def give_back(self, borrower: int) -> None:
+        self._borrowers.discard(borrower)
         self._release_if_unused()
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self.payload.clear()
+        self._closed = True
+        self.payload.clear()
         self._release_if_unused()
 
     @property

@@ -2,8 +2,8 @@
 
 - Neither side imports a plugin, and the worker builds no strategy, before a value needs it.
 - A strategy that cannot travel fails only the calls that use it.
-- A worker's copy lasts until the name is registered again. Every worker gets the strategy as it was when
-  it was first sent to their environment, so a replaced worker is no different from the others.
+- A worker's copy lasts for as long as the host may use the original. Every worker gets the strategy as it
+  was when it was first sent to their environment, so a replaced worker is like the others.
 """
 
 from __future__ import annotations
@@ -19,10 +19,11 @@ from ..errors import TransferError
 from ..peer import Peer
 from ..pickling.pickler import PROTOCOL, dumps
 from ..pickling.unpickler import loads
-from ..routing.plugins import Entry, Plugin, built_in_entries
-from ..routing.resolution import Table, type_name
-from ..strategy import TransferStrategy, _Completed, completed
-from ..strategy_registry import ArgumentTransferRegistry
+from ..routing.defaults import built_in_entries
+from ..routing.plugins import Plugin
+from ..routing.table import Entry, Table, type_name
+from ..strategy import TransferStrategy, as_given, completed
+from ..strategy_registry import ArgumentTransferRegistry, Snapshot, change_table, current_table
 
 _REMEDY = (
     "Let it make what cannot be sent on first use, or leave that out with __getstate__, "
@@ -30,8 +31,8 @@ _REMEDY = (
 )
 
 
-class _Recipe(NamedTuple):
-    """How a worker gets a strategy: from an entry point, or from the first pickle that loads."""
+class _StrategySource(NamedTuple):
+    """A way for a worker to get a strategy: from an entry point, or from the first pickle that loads."""
 
     package: packages.Package | None = None
     plugin: Plugin | None = None
@@ -41,12 +42,14 @@ class _Recipe(NamedTuple):
 
 def describe(table: Table, peer: Peer) -> bytes:
     """What `RegistryCopy.update` needs."""
+    names = {name: entry.key for name, entry in table.entries.items()}
+    known_as = {key: name for name, key in names.items()}
     entries = {
-        name: (None, None) if entry.built_in else (entry.key, _recipe_for(name, entry, peer))
-        for name, entry in table.entries.items()
+        key: (entry.built_in or _source_for(known_as.get(key, key), entry, peer), entry.may_refer)
+        for key, entry in table.by_key.items()
     }
     rules = {alias: name for key, name in table.rules.items() for alias in _names_of(key)}
-    return pickle.dumps((entries, rules), PROTOCOL)
+    return pickle.dumps((entries, names, rules), PROTOCOL)
 
 
 def _names_of(key: type | str) -> list[str]:
@@ -57,17 +60,17 @@ def _names_of(key: type | str) -> list[str]:
     return [type_name(key), *([f"{modules.import_name(path)[1]}.{key.__qualname__}"] if path else [])]
 
 
-def _recipe_for(name: str, entry: Entry, peer: Peer) -> _Recipe:
-    if peer not in entry.recipes:
+def _source_for(name: str, entry: Entry, peer: Peer) -> _StrategySource:
+    if peer not in entry.sources:
         try:
             if entry.plugin is not None:
-                recipe = _Recipe(_package(entry.plugin.module, peer), entry.plugin)
+                source = _StrategySource(_package(entry.plugin.module, peer), entry.plugin)
             else:
-                recipe = _pickled(entry.get(), peer)
+                source = _pickled(entry.get(), peer)
         except Exception as error:  # not remembered: the user may mend it
-            return _Recipe(refusal=f"the strategy {name!r} cannot be sent to {peer.label}: {error}")
-        entry.recipes[peer] = recipe
-    known: _Recipe = entry.recipes[peer]
+            return _StrategySource(refusal=f"the strategy {name!r} cannot be sent to {peer.label}: {error}")
+        entry.sources[peer] = source
+    known: _StrategySource = entry.sources[peer]
     return known
 
 
@@ -79,8 +82,8 @@ def _package(module: str, peer: Peer) -> packages.Package | None:
         return None  # the worker may have its own
 
 
-def _pickled(strategy: Any, peer: Peer) -> _Recipe:
-    strategy = strategy.partial if isinstance(strategy, _Completed) else strategy
+def _pickled(strategy: Any, peer: Peer) -> _StrategySource:
+    strategy = as_given(strategy)
     # The user's modules come first, by file. One of them may import what only the host has, though, so
     # the worker also gets the strategy as another machine would: with only the code that it uses.
     needs = modules_behind([*type(strategy).__mro__, *getattr(strategy, "__dict__", {}).values()], peer)
@@ -95,7 +98,7 @@ def _pickled(strategy: Any, peer: Peer) -> _Recipe:
     if not pickles:
         cause = failures[0].__cause__
         raise failures[0] if cause is failures[0] else TransferError(f"{cause}. {_REMEDY}")
-    return _Recipe(_installed_package(type(strategy), peer), pickles=tuple(pickles))
+    return _StrategySource(_installed_package(type(strategy), peer), pickles=tuple(pickles))
 
 
 def _installed_package(cls: type, peer: Peer) -> packages.Package | None:
@@ -111,47 +114,78 @@ def _installed_package(cls: type, peer: Peer) -> packages.Package | None:
 
 
 class RegistryCopy:
-    """Keeps a worker's registry in step with the host's, and leaves the worker's own additions alone."""
+    """A worker's copy of the host's registry, which it also shows in the worker's own.
+
+    Code in the worker may register what it likes. But a payload is finalized by a copy of the very strategy
+    that prepared it, so in calls the host's custom strategies keep their names.
+    """
 
     def __init__(self, registry: ArgumentTransferRegistry, label: str) -> None:
         self._registry = registry
         self._label = label
-        self._keys: dict[str, bytes | None] = dict.fromkeys(built_in_entries())
-        self._rules: dict[str, str] = {}
+        table = current_table(registry)
+        self._built_in = {**built_in_entries(), **{n: e for n, e in table.entries.items() if e.built_in}}
+        self._hosts = Snapshot(registry, Table(self._built_in, {}))
+        self._merged: tuple[Table, Table] | None = None  # the registry's table, and the one made of it
 
     def update(self, description: bytes) -> None:
-        entries, rules = pickle.loads(description)
-        registry = self._registry
-        for name in (self._keys.keys() - entries.keys()) & registry._current().entries.keys():
-            registry.unregister_strategy(name, force=True)
-        for name, (key, recipe) in entries.items():
-            if name not in self._keys or self._keys[name] != key:
-                registry._set_entry(name, self._entry(name, recipe))
-        # Not through register_type: a plugin's rule may name a strategy that is missing.
-        with registry._lock:
-            table = registry._current()
-            own = {key: name for key, name in table.rules.items() if self._rules.get(key) != name}  # type: ignore[arg-type]
-            registry._table = Table(table.entries, {**own, **rules})
-        self._keys, self._rules = {name: key for name, (key, _) in entries.items()}, rules
+        sources, names, rules = pickle.loads(description)
+        old, known_as = self._hosts.table, {key: name for name, key in names.items()}
+        by_key = {
+            key: old.by_key.get(key) or self._entry(known_as.get(key, key), key, *source)
+            for key, source in sources.items()
+        }
+        new = Table({name: by_key[key] for name, key in names.items()}, rules, by_key.values())
 
-    def _entry(self, name: str, recipe: _Recipe | None) -> Entry:
-        if recipe is None:
-            return built_in_entries()[name]
-        if recipe.plugin is not None and recipe.package is not None:
-            packages.lend(recipe.package)  # now, for code that imports the plugin to make its values
-        return Entry(functools.partial(self._load, name, recipe))
+        def merge(table: Table) -> Table:
+            same = {name for name, entry in new.entries.items() if old.entries.get(name) is entry}
+            own = {n: e for n, e in table.entries.items() if n in same or n not in old.entries}
+            own_rules = {key: name for key, name in table.rules.items() if old.rules.get(key) != name}
+            changed = {name: entry for name, entry in new.entries.items() if name not in same}
+            return Table({**own, **changed}, {**own_rules, **rules})
 
-    def _load(self, name: str, recipe: _Recipe) -> TransferStrategy:
-        if recipe.plugin is not None:
-            return recipe.plugin.load(self._label)
-        if recipe.package is not None:
-            packages.lend(recipe.package)
+        previous, self._hosts, self._merged = self._hosts, Snapshot(self._registry, new), None
+        self._hosts.hold(names)
+        change_table(self._registry, merge, old.by_key.values())
+        previous.release()
+
+    def table(self) -> Table:
+        """The table for a call that begins now."""
+        current, hosts = current_table(self._registry), self._hosts.table
+        if self._merged is None or self._merged[0] is not current:
+            custom = {name: entry for name, entry in hosts.entries.items() if not entry.built_in}
+            entries = {**hosts.entries, **current.entries, **custom}
+            self._merged = current, Table(entries, {**current.rules, **hosts.rules}, hosts.by_key.values())
+        return self._merged[1]
+
+    def _entry(self, name: str, key: str, source: _StrategySource | str, may_refer: bool) -> Entry:
+        if isinstance(source, str):
+            return self._built_in[source]
+        if source.plugin is not None and source.package is not None:
+            packages.lend(source.package)  # now, for code that imports the plugin to make its values
+        return Entry(functools.partial(self._load_or_own, name, key, source), key=key, may_refer=may_refer)
+
+    def _load_or_own(self, name: str, key: str, source: _StrategySource) -> TransferStrategy:
+        """A strategy that cannot travel may be registered on both sides instead."""
+        try:
+            return self._load(name, source)
+        except TransferError:
+            own = current_table(self._registry).entries.get(name)
+            if own is None or own.key == key or own.key in self._hosts.table.by_key:
+                raise
+            return own.get()
+
+    def _load(self, name: str, source: _StrategySource) -> TransferStrategy:
+        if source.plugin is not None:
+            return source.plugin.load(self._label)
+        if source.package is not None:
+            packages.lend(source.package)
         failure: TransferError | None = None
-        for body, buffers in recipe.pickles:
+        for body, buffers in source.pickles:
             try:
                 return completed(loads(body, buffers, self._label)[1])
             except TransferError as error:
                 failure = error
         if failure is None:
-            raise TransferError(recipe.refusal)
+            raise TransferError(source.refusal)
         raise TransferError(f"the strategy {name!r} cannot be loaded: {failure}") from failure

@@ -13,7 +13,9 @@ from ..memory.blobs import SHARED_MEMORY_BYTES
 from ..memory.shared import block_of
 from ..peer import Peer
 from ..pickling.pickler import ValuePickler
-from ..routing.resolution import Route, Table, resolve
+from ..routing.defaults import GENERAL
+from ..routing.resolution import Route, resolve, stays_inline
+from ..routing.table import Table
 from ..values import places
 from ..values.load_as import LoadAs
 
@@ -29,23 +31,25 @@ def leaf_at(index: int) -> Any:
 
 
 class StandIn:
-    """Base of objects that travel as the reduction of something else, such as a prepared value."""
+    """The base of objects that travel as the reduction of something else, such as a prepared value."""
 
-    def _stand_for(self, router: Router) -> Any:
+    def reduce_for(self, router: Router) -> Any:
         raise NotImplementedError
 
 
 class Found(NamedTuple):
+    """A value inside a message, and its route."""
+
     value: Any
     route: Route
 
 
 class NeedsEveryObject(Exception):
-    """A value of a built-in type may have a route of its own: start again, with `ThoroughRouter`."""
+    """A signal to start again with `ThoroughRouter`: a value of a built-in type may have its own route."""
 
 
 class Sink:
-    """Collects the stream. The C pickler writes large bytes on their own, which is how we notice them."""
+    """A file for the stream. The C pickler writes large bytes on their own, which is how we notice them."""
 
     def __init__(self, *, watchful: bool) -> None:
         self.chunks: list[Any] = []
@@ -61,7 +65,7 @@ class Sink:
 
 
 class Router(ValuePickler):
-    """Pickles the values of one message one after the other, with one memo: an object is sent once."""
+    """A pickler for the values of one message. They share one memo, so an object is sent once."""
 
     thorough = False
 
@@ -73,7 +77,7 @@ class Router(ValuePickler):
         self.named: str | None = None
         self.leaves: list[Found] = []
         self.inline: list[Found] = []  # arrays that stay in the pickle, for the record
-        self.stand_ins: list[Any] = []  # whatever a stand-in wants the packer to hold
+        self.stand_ins: list[Any] = []  # prepared values, for the packer to borrow
         self.root_route: Route | None = None
         self._root: Any = None
         self._quick_type: Any = None
@@ -81,9 +85,12 @@ class Router(ValuePickler):
 
     def dump_root(self, root: Any, named: str | None) -> None:
         self.named, self._root, self.root_route, self.current = named, root, None, root
-        chosen = not {named, self.default} <= {None, "pickle"} or not self._is_frame("pickle")
+        chosen = not all(stays_inline(self.table, name or GENERAL) for name in {named, self.default, None})
+        claimed = any(not self.table.entries[name].built_in for name, _ in self.table.referrers())
         ndarray = getattr(sys.modules.get("numpy"), "ndarray", None)
-        self._quick_type = None if chosen or (ndarray and self.table.rule_for(ndarray)) else ndarray
+        self._quick_type = (
+            None if chosen or claimed or (ndarray and self.table.rule_for(ndarray)) else ndarray
+        )
         if chosen or any(map(self.table.rule_for, BUILT_IN_TYPES)):
             self._route_built_ins(root)
         self.dump(root)
@@ -105,9 +112,9 @@ class Router(ValuePickler):
 
     def reduce_value(self, value: Any) -> Any:
         if isinstance(value, StandIn):
-            return value._stand_for(self)
+            return value.reduce_for(self)
         route = self.route(value)
-        if not self._is_frame(route.name):
+        if not stays_inline(self.table, route.name):
             self.leaves.append(Found(value, route))
             return leaf_at, (len(self.leaves) - 1,)
         is_inner_array = value is not self._root and type(value).__name__ == "ndarray"
@@ -121,21 +128,13 @@ class Router(ValuePickler):
             self.root_route = route
         return route
 
-    def _is_frame(self, name: str) -> bool:
-        """Whether the strategy is the built-in pickle, which is this very stream."""
-        entry = self.table.entries.get(name)
-        if entry is None or entry.built_in:
-            return name == "pickle"
-        kind = type(entry.get())
-        return kind.__name__ == "PickleTransfer" and kind.__module__ == "wetlands_transfer.strategies.pickle"
-
     def _route_built_ins(self, root: Any) -> None:
         # Only those that the user put there: a date's pickled state is bytes too, but is nobody's value.
         for value, _ in places.walk(root, ""):
             if type(value) in BUILT_IN_TYPES:
                 self.current = value
                 route = self.route(value)
-                if not self._is_frame(route.name):
+                if not stays_inline(self.table, route.name):
                     if not self.thorough:
                         raise NeedsEveryObject
                     self._built_ins[id(value)] = Found(value, route)
@@ -144,7 +143,7 @@ class Router(ValuePickler):
 
 
 class ThoroughRouter(Router):
-    """Is asked about every object, which is several times slower on long lists."""
+    """A router that is asked about every object, which is several times slower on long lists."""
 
     thorough = True
 
@@ -162,7 +161,7 @@ class ThoroughRouter(Router):
         found = self._built_ins.get(id(obj))
         if found is None and kind in (bytes, bytearray) and len(obj) >= SHARED_MEMORY_BYTES:
             found = Found(obj, self.route(obj))
-        if found is None or self._is_frame(found.route.name):
+        if found is None or stays_inline(self.table, found.route.name):
             return None
         self.leaves.append(found)
         hole = self._holes[id(obj)] = LoadAs(leaf_at, len(self.leaves) - 1)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import functools
+import importlib.util
 import io
 import pickle
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 from ..arrays import Layout
 from ..errors import TransferError
 from ..pickling.unpickler import ValueUnpickler, lacking, writable_buffer
-from ..routing.resolution import Table
+from ..routing.table import Table
+from ..strategy import TransferStrategy
 from .parcel import Manifest, TransferRecord
 
 
@@ -28,40 +31,31 @@ def unpack(
     manifest = Manifest.of(parcel)
     if records is not None:
         records += map(TransferRecord._make, manifest.records)
-    if manifest.flat is not None:
-        return _unpack_flat(manifest.flat, manifest.paths, parcel[2:], table, receiver)
     stream, buffers = io.BytesIO(parcel[1]), parcel[2:]
     leaves: list[Any] = []
-    inner = functools.partial(unpack_one, table=table, receiver=receiver)
-    unpickler = ValueUnpickler(stream, buffers, receiver, leaf_at=leaves.__getitem__, unpack_one=inner)
-    values, place = [], ""
+    payloads, place = None, ""
     try:
-        if manifest.leaves:
-            payloads = ValueUnpickler(stream, buffers, receiver)
-            for name, place in manifest.leaves:  # noqa: B007
-                if name is not None:
-                    table.strategy(name)  # loading it brings the classes that its payload may hold
+        for place, name, key, needs, payload in manifest.leaves:  # noqa: B007
+            # Loading the strategy brings the classes that its payload may hold.
+            strategy = None if name is None else _strategy_for(table, name, key, needs, receiver)
+            if payload is None:
+                payloads = payloads or ValueUnpickler(stream, buffers, receiver)
                 payload = payloads.load_next()
-                leaves.append(payload if name is None else _finalize(table, name, payload, receiver))
+            leaves.append(payload if strategy is None else _finalize(strategy, name, payload, receiver))
+        values = []
+        if manifest.flat is not None:
+            for place, value in zip(manifest.paths, manifest.flat):  # noqa: B007
+                if type(value) is tuple:
+                    value = Layout.parse(value[0]).view(writable_buffer(buffers, value[1]))
+                values.append(leaves[value[0]] if type(value) is list else value)
+            return values
+        inner = functools.partial(unpack_one, table=table, receiver=receiver)
+        unpickler = ValueUnpickler(stream, buffers, receiver, leaf_at=leaves.__getitem__, unpack_one=inner)
         for place in manifest.paths:  # noqa: B007
             values.append(unpickler.load_next())
-    except TransferError as error:
-        raise TransferError(f"Cannot receive {place}: {error}") from error
-    return values
-
-
-def _unpack_flat(
-    values: list[Any], paths: Sequence[str], buffers: Sequence[Any], table: Table, receiver: str
-) -> list[Any]:
-    for at, value in enumerate(values):
-        try:
-            if type(value) is dict:
-                values[at] = _finalize(table, "shared_memory", value, receiver)
-            elif type(value) is tuple:
-                values[at] = Layout.parse(value[0]).view(writable_buffer(buffers, value[1]))
-        except (TransferError, ImportError) as error:
-            cause = lacking(receiver, error) if isinstance(error, ImportError) else error
-            raise TransferError(f"Cannot receive {paths[at]}: {cause}") from error
+    except (TransferError, ImportError) as error:
+        cause = lacking(receiver, error) if isinstance(error, ImportError) else error
+        raise TransferError(f"Cannot receive {place}: {cause}") from error
     return values
 
 
@@ -70,13 +64,32 @@ def unpack_one(*parcel: Any, table: Any, receiver: str) -> Any:
     return unpack(parcel, table, receiver)[0]
 
 
-def _finalize(table: Table, name: str, payload: Any, receiver: str) -> Any:
+def missing_package(strategy: str, package: str, receiver: str) -> TransferError:
+    return TransferError(
+        f"the strategy {strategy!r} needs {package}, which {receiver} lacks. "
+        "Add it to that environment's dependencies, or choose another strategy."
+    )
+
+
+def _strategy_for(
+    table: Table, name: str, key: str | None, needs: Sequence[str], receiver: str
+) -> TransferStrategy:
+    for package in needs:
+        if package not in sys.modules and importlib.util.find_spec(package) is None:
+            raise missing_package(name, package, receiver)
+    if key is not None and key not in table.by_key:
+        raise TransferError(
+            f"it was prepared by a strategy {name!r} that was registered after this call began. "
+            "Register the strategy first, or send the value itself."
+        )
+    return table.strategy(name) if key is None else table.by_key[key].get()
+
+
+def _finalize(strategy: TransferStrategy, name: str, payload: Any, receiver: str) -> Any:
     try:
-        return table.strategy(name).finalize(payload)
-    except TransferError:
+        return strategy.finalize(payload)
+    except (TransferError, ImportError):
         raise
-    except ImportError as error:
-        raise lacking(receiver, error) from error
     except Exception as error:
         raise TransferError(
             f"the strategy {name!r} failed to finalize it in {receiver} ({type(error).__name__}: {error}). "

@@ -1,4 +1,4 @@
-"""Registry entries that load on first use: the built-in strategies, and those of installed plugins.
+"""Find the strategies and type rules of installed plugins.
 
 - Discovery reads metadata and imports nothing, so a broken plugin fails only the calls that use it.
 - A plugin never takes a built-in's name, nor another plugin's: it is then called "distribution:name".
@@ -10,25 +10,18 @@ import collections
 import functools
 import importlib
 import logging
-import os
 from collections.abc import Iterator
-from typing import Any, Callable, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from ..errors import TransferError
-from ..strategy import TransferStrategy, completed
+from ..strategy import TransferStrategy, as_given, completed
+from .declared_types import declared_types
+from .table import Entry
 
 STRATEGIES_GROUP = "wetlands_transfer.strategies"
 TYPES_GROUP = "wetlands_transfer.types"
 
 _log = logging.getLogger("wetlands_transfer")
-
-_BUILT_IN = {
-    "pickle": "PickleTransfer",
-    "shared_memory": "SharedMemoryTransfer",
-    "file": "FileTransfer",
-    "zarr": "ZarrTransfer",
-    "imageio": "ImageIOTransfer",
-}
 
 
 class Plugin(NamedTuple):
@@ -61,64 +54,19 @@ class Plugin(NamedTuple):
         return strategy
 
 
-class Entry:
-    """A strategy, or the means to get it.
-
-    Attributes:
-        built_in: Whether every process has this same entry from the start.
-        plugin: The entry point that it loads, if any.
-        key: Tells it from every other entry, whatever becomes of its strategy's state.
-        recipes: For each peer, how it can make a copy of the strategy.
-    """
-
-    def __init__(
-        self, load: Callable[[], TransferStrategy], *, built_in: bool = False, plugin: Plugin | None = None
-    ) -> None:
-        self._load = load
-        self._loaded: dict[None, TransferStrategy] = {}
-        self.built_in = built_in
-        self.plugin = plugin
-        self.key = os.urandom(8)
-        self.recipes: dict[Any, Any] = {}
-
-    @classmethod
-    def of(cls, strategy: TransferStrategy) -> Entry:
-        entry = cls(lambda: strategy)
-        entry.get()
-        return entry
-
-    @property
-    def loaded(self) -> TransferStrategy | None:
-        return self._loaded.get(None)
-
-    def get(self) -> TransferStrategy:
-        # No lock, since loading imports other people's code. If two threads race, both get the winner's.
-        return self._loaded[None] if self._loaded else self._loaded.setdefault(None, self._load())
-
-
-def built_in_entries() -> dict[str, Entry]:
-    return {name: Entry(functools.partial(_built_in, name), built_in=True) for name in _BUILT_IN}
-
-
-def _built_in(name: str) -> TransferStrategy:
-    module = importlib.import_module(f"wetlands_transfer.strategies.{name}")
-    strategy: TransferStrategy = getattr(module, _BUILT_IN[name])()
-    return strategy
-
-
 def types_of(strategy: TransferStrategy) -> list[type | str]:
     """The classes that a strategy asks rules for."""
     types = getattr(strategy, "types", ())
     types = list(types) if isinstance(types, (list, tuple, set, frozenset)) else [types]
     if not all(isinstance(each, type) or (isinstance(each, str) and "." in each) for each in types):
-        owner = type(getattr(strategy, "partial", strategy)).__name__
+        owner = type(as_given(strategy)).__name__
         raise TypeError(
             f'The `types` of {owner} must be classes, or names like "numpy.ndarray", not {types!r}.'
         )
     return types
 
 
-def refuse(message: str) -> NoReturn:
+def _refuse(message: str) -> NoReturn:
     """Loads an entry that is known not to work."""
     raise TransferError(message)
 
@@ -140,7 +88,7 @@ def discover(entries: dict[str, Entry]) -> tuple[dict[str, Entry], dict[type | s
             )
         else:
             message = f"several plugins have a strategy named {name!r}. Ask for {choices}."
-            entries[name] = Entry(functools.partial(refuse, message))
+            entries[name] = Entry(functools.partial(_refuse, message))
 
     rules: dict[type | str, str] = {}
     for distribution, plugins, wanted in found:
@@ -190,8 +138,6 @@ def _declarations() -> Iterator[tuple[str, list[Plugin], list[tuple[str, str]]]]
             _log.warning("Skipped %s, whose entry points are damaged (%r). Reinstall it.", name, error)
             continue
         if name and name not in seen:  # the first on sys.path is the one that is imported
-            from .declared_types import declared_types
-
             seen.add(name)
             rules = [(point.name, point.value) for point in points if point.group == TYPES_GROUP]
             rules += [(each, p.name) for p in plugins for each in declared_types(p.module, p.attribute)]

@@ -5,9 +5,8 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-from ..arrays import damaged
 from ..strategy import ArgumentTransferStrategy, TransferHandle
 from ..system import scratch
 from .formats.files import creating
@@ -22,14 +21,6 @@ class DiskStrategy(ArgumentTransferStrategy):
     def __init__(self, directory: str | os.PathLike[str] | None = None) -> None:
         self.directory = None if directory is None else os.path.abspath(os.fsdecode(directory))
         self.leaves_machine = directory is not None
-
-    def finalize(self, payload: dict[str, Any]) -> Any:
-        if not isinstance(payload, dict):
-            raise damaged("it is not a dict")
-        return self._load(payload)
-
-    def _load(self, payload: dict[str, Any]) -> Any:
-        raise NotImplementedError
 
     def cleanup_transfer(self, handle: TransferHandle) -> None:
         handle.resources.pop("source", None)

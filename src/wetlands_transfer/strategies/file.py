@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-from ..arrays import Layout, field, is_array, is_raw_array
-from ..strategy import TransferHandle
+from ..arrays import Layout, check_payload, field, is_array, is_raw_array
+from ..strategy import TransferHandle, unsupported
 from ..values import memmaps
 from .disk import DiskStrategy, new_file
 from .formats import binary, npy
@@ -30,12 +30,15 @@ class FileTransfer(DiskStrategy):
             return npy.descr(value.dtype) is not None or memmaps.refer(value) is not None
         return binary.describe(value) is not None
 
-    def _needs(self, value: Any) -> tuple[str, ...]:
+    def goes_by_reference(self, value: Any) -> bool:
+        return is_array(value) and value.base is not None and memmaps.refer(value) is not None
+
+    def receiver_needs(self, value: Any) -> tuple[str, ...]:
         return ("numpy",) if is_array(value) else ()
 
     def prepare(self, value: Any) -> TransferHandle:
         if not self.supports(value):
-            raise self._unsupported(value)
+            raise unsupported(self, value)
         description = binary.describe(value)
         if description is not None:
             return self._prepare_binary(value, description)
@@ -58,7 +61,8 @@ class FileTransfer(DiskStrategy):
                 file.write(piece)
         return TransferHandle({"path": path, "size": size, **description}, {"path": path, "nbytes": size})
 
-    def _load(self, payload: dict[str, Any]) -> Any:
+    def finalize(self, payload: dict[str, Any]) -> Any:
+        check_payload(payload)
         if "memmap" in payload:
             return memmaps.follow(payload)
         path = field(payload, "path", str)

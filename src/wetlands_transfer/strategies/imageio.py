@@ -10,9 +10,9 @@ import os
 import zlib
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from ..arrays import Layout, field, is_raw_array
+from ..arrays import Layout, check_payload, field, is_raw_array
 from ..memory.room import check_room
-from ..strategy import TransferHandle
+from ..strategy import TransferHandle, unsupported
 from ..text import without_prefix
 from ..values.pil_images import Traits, has_more_frames, is_image
 from .disk import DiskStrategy, new_file
@@ -47,12 +47,12 @@ class ImageIOTransfer(DiskStrategy):
             return value.mode in FORMATS[self.format].modes and all(value.size) and not has_more_frames(value)
         return is_raw_array(value) and FORMATS[self.format].holds(Layout.of(value))
 
-    def _needs(self, value: Any) -> tuple[str, ...]:
+    def receiver_needs(self, value: Any) -> tuple[str, ...]:
         return (FORMATS[self.format].library, "numpy", *(["PIL"] if is_image(value) else []))
 
     def prepare(self, value: Any) -> TransferHandle:
         if not self.supports(value):
-            raise self._unsupported(value)
+            raise unsupported(self, value)
         import numpy as np
 
         traits = Traits.of(value) if is_image(value) else None
@@ -72,7 +72,8 @@ class ImageIOTransfer(DiskStrategy):
         }
         return TransferHandle(payload, {"path": path, "nbytes": pixels.nbytes})
 
-    def _load(self, payload: dict[str, Any]) -> Any:
+    def finalize(self, payload: dict[str, Any]) -> Any:
+        check_payload(payload)
         path, layout = field(payload, "path", str), Layout.parse(payload.get("layout"))
         with loading(path):
             with open_ours(path, field(payload, "size", int)) as file:

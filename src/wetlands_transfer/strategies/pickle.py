@@ -12,11 +12,12 @@ from ..strategy import ArgumentTransferStrategy, TransferHandle
 class PickleTransfer(ArgumentTransferStrategy):
     """Carry anything that cloudpickle can, with arrays encoded so that NumPy 1 and 2 both read them.
 
-    In a call, this strategy is the frame that holds a value's structure, and every value inside is
-    resolved on its own. Large arrays travel beside the pickle, not in it.
+    In a call, this strategy is the message's own pickle, which holds a value's structure, and every value
+    inside is resolved on its own. Large arrays travel beside the pickle, not in it.
     """
 
     name = "pickle"
+    stays_inline = True
 
     def prepare(self, value: Any) -> TransferHandle:
         body, buffers = dumps(value)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..arrays import Layout, damaged, is_raw_array
+from ..arrays import Layout, check_payload, damaged, is_array, is_raw_array
 from ..memory import copying, idle, receiving, sending, shared
 from ..memory.segment import MappedBytes, Mapping
-from ..strategy import ArgumentTransferStrategy, TransferHandle
+from ..strategy import ArgumentTransferStrategy, TransferHandle, unsupported
 
 if TYPE_CHECKING:
     from ..arrays import Array
@@ -25,20 +25,24 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
 
     name = "shared_memory"
     leaves_machine = False
+    fallback_when_full = "file"
 
     def supports(self, value: Any) -> bool:
         return type(value) in (bytes, bytearray) or is_raw_array(value)
 
+    def goes_by_reference(self, value: Any) -> bool:
+        return is_array(value) and value.base is not None and shared.block_of(value) is not None
+
     def prepare(self, value: Any) -> TransferHandle:
         return self._prepare(value, repeatable=True)
 
-    def _prepare_once(self, value: Any) -> TransferHandle:
-        """Like `prepare`, for a payload that will be finalized at most once."""
+    def prepare_once(self, value: Any) -> TransferHandle:
+        """The one receiver gets the segment itself, which is faster to write to than a private view."""
         return self._prepare(value, repeatable=False)
 
     def _prepare(self, value: Any, *, repeatable: bool) -> TransferHandle:
         if not self.supports(value):
-            raise self._unsupported(value)
+            raise unsupported(self, value)
         if isinstance(value, (bytes, bytearray)):
 
             def fill(mapping: Mapping) -> None:
@@ -60,8 +64,7 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
         return TransferHandle(payload, {"reusable": reusable})
 
     def finalize(self, payload: dict[str, Any]) -> Array | bytes | bytearray:
-        if not isinstance(payload, dict):
-            raise damaged("it is not a dict")
+        check_payload(payload)
         if "shared" in payload:
             return shared.follow(payload)
         if "length" in payload:
@@ -79,6 +82,9 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
         reusable = handle.resources.pop("reusable", None)
         if reusable is not None:
             sending.retire(reusable)
+
+    def cleanup_can_wait(self, handle: TransferHandle) -> bool:
+        return "reusable" in handle.resources  # it only moves to the idle cache
 
     def cleanup_global(self) -> None:
         idle.trim()

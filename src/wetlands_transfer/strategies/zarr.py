@@ -8,9 +8,9 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from ..arrays import Layout, damaged, field, is_raw_array
+from ..arrays import Layout, check_payload, damaged, field, is_raw_array
 from ..errors import TransferError
-from ..strategy import TransferHandle
+from ..strategy import TransferHandle, unsupported
 from ..system import scratch
 from ..text import without_prefix
 from ..values import zarr_arrays
@@ -62,12 +62,15 @@ class ZarrTransfer(DiskStrategy):
     def supports(self, value: Any) -> bool:
         return value.itemsize > 0 if is_raw_array(value) else zarr_arrays.refer(value) is not None
 
-    def _needs(self, value: Any) -> tuple[str, ...]:
+    def goes_by_reference(self, value: Any) -> bool:
+        return zarr_arrays.refer(value) is not None
+
+    def receiver_needs(self, value: Any) -> tuple[str, ...]:
         return ("zarr", "numpy")
 
     def prepare(self, value: Any) -> TransferHandle:
         if not self.supports(value):
-            raise self._unsupported(value)
+            raise unsupported(self, value)
         reference = zarr_arrays.refer(value)
         if reference is not None:
             return TransferHandle(reference, {"source": value})
@@ -86,7 +89,8 @@ class ZarrTransfer(DiskStrategy):
         payload = {"path": path, "layout": layout.describe(), "chunks": chunks, "checksums": checksums}
         return TransferHandle({**payload, "compressor": self.compressor}, {"path": path})
 
-    def _load(self, payload: dict[str, Any]) -> Any:
+    def finalize(self, payload: dict[str, Any]) -> Any:
+        check_payload(payload)
         if "store" in payload:
             return zarr_arrays.follow(payload)
         path, chunks = field(payload, "path", str), field(payload, "chunks", tuple)

@@ -17,9 +17,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..encoding.registry_copy import describe
-from ..routing.plugins import Entry
-from ..routing.resolution import Table
-from ..strategy import completed
+from ..routing.table import Entry, Table
+from ..strategy import Hooks, completed
+from ..strategy_registry import current_table, registry
 from ..system.scratch import DIRECTORY_VARIABLE
 from .side import CHILD, NAME, Frozen, Side, freeze
 
@@ -38,6 +38,7 @@ def check_strategy(strategy: Any, values: Iterable[Any]) -> None:
     - what arrives is equal in type, dtype, shape, values and mask, and stays so after cleanup;
     - it is private: no write by the sender or by another receiver reaches it, and the reverse;
     - `cleanup_transfer` can be called twice;
+    - the optional hooks keep their word, and `prepare_once` keeps the same contract;
     - repeating the transfers piles up no files, descriptors, threads or processes, and no file is
       left after `cleanup_global`, which is called only on the other process's copy.
 
@@ -54,13 +55,17 @@ def check_strategy(strategy: Any, values: Iterable[Any]) -> None:
         samples = [(index, value, frozen) for index, value, frozen in samples if here.expect(frozen, value)]
         if not samples:
             raise AssertionError("It supports none of the values, so there is nothing to check.")
+        hooks = Hooks.of(strategy)
+        _check_fallback(hooks.fallback_when_full, name)
+        ways = [False] if hooks.prepare_once == strategy.prepare else [False, True]
         there.start(describe(Table({NAME: Entry.of(strategy)}, {}), CHILD))
         for outward, role in ((False, "sender"), (True, "receiver")):
             counts = []
             for _ in range(_ROUNDS):
                 for index, value, frozen in samples:
                     with _blaming(f"values[{index}], sent {'to' if outward else 'from'} the other process"):
-                        _transfer(here, there, value, frozen, outward)
+                        for once in ways:
+                            _transfer(here, there, value, frozen, outward, once)
                 counts.append(there.counts())
             for kind in counts[0]:
                 history = [each[kind] for each in counts]
@@ -69,17 +74,25 @@ def check_strategy(strategy: Any, values: Iterable[Any]) -> None:
         there.close()
 
 
-def _transfer(here: Side, there: Any, value: Any, frozen: Frozen, outward: bool) -> None:
+def _check_fallback(fallback: Any, name: str) -> None:
+    if fallback is not None and (fallback == name or fallback not in list(current_table(registry).entries)):
+        raise AssertionError(f"fallback_when_full must name another registered strategy, not {fallback!r}.")
+
+
+def _transfer(here: Side, there: Any, value: Any, frozen: Frozen, outward: bool, once: bool) -> None:
     here.expect(frozen, value)
     if not there.expect(frozen) and not outward:
         return  # it supports the original, but not a copy of it
     sender, receiver = (here, there) if outward else (there, here)
     try:
-        payload = sender.send()
+        by_reference = sender.check_hooks()
+        payload = sender.send(once, by_reference)
         receiver.receive(payload)
         sender.restore()
-        receiver.write(payload)
-        sender.verify("A received value must be private, but a write to it reached the sender's")
+        if not by_reference:
+            receiver.write_to_own() if once else receiver.write(payload)
+            sender.verify("A received value must be private, but a write to it reached the sender's")
+            receiver.restore()
     finally:
         sender.restore()
         sender.clean_up()
@@ -97,7 +110,7 @@ def _blaming(context: str) -> Iterator[None]:
 
 
 class _Remote:
-    """Has the methods of the `Side` in a subprocess."""
+    """A stand-in with the methods of the `Side` in a subprocess."""
 
     def __init__(self, process: subprocess.Popen[bytes]) -> None:
         self._process = process

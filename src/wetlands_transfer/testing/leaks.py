@@ -15,7 +15,7 @@ from ..strategy import TransferHandle
 
 
 class Watch:
-    """Follows the files that this process makes, so that other programs' are never taken for leaks."""
+    """A list of the files that this process makes, so that other programs' are never taken for leaks."""
 
     def __init__(self, temporary: str) -> None:
         self._temporary = temporary

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import io
 import os
 import pickle
@@ -18,8 +19,8 @@ from ..memory.shared import block_of
 from ..peer import THIS_PYTHON, Peer
 from ..pickling.pickler import dumps
 from ..pickling.unpickler import loads
-from ..strategy import TransferHandle, TransferStrategy
-from ..strategy_registry import ArgumentTransferRegistry
+from ..strategy import Hooks, TransferHandle, TransferStrategy
+from ..strategy_registry import ArgumentTransferRegistry, skip_plugins
 from ..values import places
 from .compare import difference, rest_of
 from .leaks import Watch
@@ -71,16 +72,18 @@ def _scribble(array: Any) -> None:
 
 
 class Side:
-    """Sends or receives one value at a time."""
+    """One end of a checked transfer, which sends or receives one value at a time."""
 
     def __init__(self, strategy: TransferStrategy, peer: Peer, watch: Watch | None = None) -> None:
         self._strategy = strategy
+        self._hooks = Hooks.of(strategy)
         self._peer = peer
         self._watch = watch
         self._expected: Any = None
         self._value: Any = None
         self._handle: TransferHandle | None = None
         self._scribbled: list[Any] = []
+        self._files_of_transfer: set[str] = set()  # only if its cleanup is said not to show
 
     def expect(self, frozen: Frozen, value: Any = None) -> bool:
         """Start on a value, or on a copy of it. Say whether the strategy would be asked to send that."""
@@ -88,24 +91,43 @@ class Side:
         with _hook("supports"):
             return bool(self._strategy.supports(self._value))
 
-    def send(self) -> Frozen:
+    def check_hooks(self) -> bool:
+        """Check what the optional hooks say of the value, and return whether it goes by reference."""
+        hooks, value = self._hooks, self._value
+        with _hook("receiver_needs"):
+            needs = hooks.receiver_needs(value) if hooks.receiver_needs else ()
+            if isinstance(needs, str) or not all(isinstance(n, str) and n.isidentifier() for n in needs):
+                raise TypeError(f"it must give a tuple of top-level package names, not {needs!r}")
+            for package in needs:
+                if package not in sys.modules and importlib.util.find_spec(package) is None:
+                    raise ImportError(f"it names {package!r}, which cannot be imported here")
+        if hooks.stays_inline:
+            with _hook("With stays_inline, pickling the value"):
+                self._compare(thaw(freeze(value, self._peer)), "With stays_inline, a pickle must be exact")
+        with _hook("goes_by_reference"):
+            return bool(hooks.goes_by_reference and hooks.goes_by_reference(value))
+
+    def send(self, once: bool, by_reference: bool) -> Frozen:
         position = self._value.tell() if isinstance(self._value, io.IOBase) else None
-        with _hook("prepare"):
-            handle = self._strategy.prepare(self._value)
+        files = self._watch.files() if self._watch and self._hooks.cleanup_can_wait else None
+        with _hook("prepare_once" if once else "prepare"):
+            handle = (self._hooks.prepare_once if once else self._strategy.prepare)(self._value)
         if not isinstance(handle, TransferHandle):
             raise AssertionError(f"prepare must return a TransferHandle, not a {type(handle).__name__}.")
         self._handle = handle
         if self._watch is not None:
             self._watch.look_at(handle)
+            with _hook("cleanup_can_wait"):
+                can_wait = self._hooks.cleanup_can_wait and self._hooks.cleanup_can_wait(handle)
+            self._files_of_transfer = set(self._watch.files()) - set(files or ()) if can_wait else set()
         if position is not None:
             self._value.seek(position)
         self._compare(self._value, "prepare must not change the sender's value")
         with _hook("Pickling the payload"):
             payload = freeze(handle.payload, self._peer)
         # From here on the sender may write to its own value, and the receiver must not see that.
-        self._scribbled = [array for array in _arrays(self._value) if array.flags.writeable]
-        for array in self._scribbled:
-            _scribble(array)
+        if not by_reference:
+            self.write_to_own()
         return payload
 
     def receive(self, payload: Frozen) -> None:
@@ -125,6 +147,12 @@ class Side:
                 _scribble(array)
         self._compare(self._value, "A received value must be private, but a write to another one reached it")
 
+    def write_to_own(self) -> None:
+        """Write to the arrays of the value that this side has. `restore` undoes it."""
+        self._scribbled = [array for array in _arrays(self._value) if array.flags.writeable]
+        for array in self._scribbled:
+            _scribble(array)
+
     def restore(self) -> None:
         while self._scribbled:
             _scribble(self._scribbled.pop())
@@ -137,6 +165,10 @@ class Side:
         if handle is not None:
             with _hook("cleanup_transfer"):
                 self._strategy.cleanup_transfer(handle)
+            gone = [path for path in self._files_of_transfer if not os.path.exists(path)]
+            _require(
+                ", ".join(gone) or None, "cleanup_can_wait must be false if cleanup_transfer removes files"
+            )
             with _hook("cleanup_transfer must be idempotent, but a second call"):
                 self._strategy.cleanup_transfer(handle)
 
@@ -171,7 +203,7 @@ def serve(requests: BinaryIO, temporary: str) -> None:
         try:
             if side is None:
                 registry = ArgumentTransferRegistry()
-                registry._skip_plugins()
+                skip_plugins(registry)
                 RegistryCopy(registry, CHILD.label).update(*arguments)
                 watch = Watch(temporary)
                 side, result = Side(registry.get_strategy_by_name(NAME), PARENT, watch), None
