@@ -109,7 +109,7 @@ def build_dtype(description: Any) -> DType:
 
 
 class Layout(NamedTuple):
-    """How the bytes of a contiguous array are to be read."""
+    """A description of how the bytes of a contiguous array are to be read."""
 
     dtype: DType
     shape: tuple[int, ...]

@@ -9,7 +9,7 @@ THIS_PYTHON = (sys.version_info[0], sys.version_info[1])
 
 
 class Peer(NamedTuple):
-    """The default stands for an unknown process on this machine."""
+    """A receiver, as its sender knows it. The default is an unknown process on this machine."""
 
     label: str = "the receiver"
     python: tuple[int, int] | None = None

@@ -29,6 +29,8 @@ _AUTOMATIC = frozenset(
 
 
 class _Identity(NamedTuple):
+    """The token of a class that goes by value, and which process has the original."""
+
     token: str
     is_copy: bool
     kept_by_host: bool

@@ -20,7 +20,7 @@ from . import locations
 
 
 class FunctionWrapper:
-    """Base of objects that stand in a function's place, travel as one does, and are made from it alone."""
+    """The base of objects that stand in for a function, travel as one does, and are made from it alone."""
 
     __wrapped__: Any
 

@@ -30,6 +30,8 @@ moved: dict[str, str] = {}
 
 
 class Location(NamedTuple):
+    """A reference to a user's module."""
+
     path: str
     name: str
     checksum: int | None  # of the file, if the receiver has to run this very version of it

@@ -20,6 +20,8 @@ _MAX_SENT_BYTES = 8 << 20
 
 
 class Package(NamedTuple):
+    """A top-level package, as a place on disk or as its files."""
+
     name: str
     origin: str | None  # None for a namespace package
     folders: tuple[str, ...] | None  # None for a single module

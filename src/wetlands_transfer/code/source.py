@@ -27,7 +27,7 @@ _LAZY_ANNOTATIONS = __future__.annotations.compiler_flag
 
 
 class Source(NamedTuple):
-    """One function, and as much about its surroundings as decides how it compiles."""
+    """The text of one function, and as much about its surroundings as decides how it compiles."""
 
     filename: str
     line: int

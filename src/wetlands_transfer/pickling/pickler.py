@@ -57,7 +57,7 @@ def _second(first: None, second: Any) -> Any:
 
 
 class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Pickles everything in the stream or in `buffers`, whose entries are views of the caller's data."""
+    """A pickler that puts everything in the stream or in `buffers`, which view the caller's data."""
 
     def __init__(self, file: Any, peer: Peer, buffers: list[Any]) -> None:
         super().__init__(file, PROTOCOL)

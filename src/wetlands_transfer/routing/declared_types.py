@@ -36,8 +36,8 @@ def declared_types(module: str, attribute: str, depth: int = 0) -> list[str]:
             items = types.elts if isinstance(types, (ast.Tuple, ast.List, ast.Set)) else [types]
             return [name for name in (_dotted(item, names) for item in items) if name]
     if attribute in names and depth < _MAX_REEXPORTS:
-        home, _, name = names[attribute].rpartition(".")
-        return declared_types(home, name, depth + 1)
+        origin, _, name = names[attribute].rpartition(".")
+        return declared_types(origin, name, depth + 1)
     return []
 
 
@@ -63,8 +63,8 @@ def _dotted_names(tree: ast.Module, module: str, package: str) -> dict[str, str]
                 top = alias.name.partition(".")[0]
                 names[alias.asname or top] = alias.name if alias.asname else top
         elif isinstance(node, ast.ImportFrom):
-            home = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            names.update({alias.asname or alias.name: f"{home}.{alias.name}" for alias in node.names})
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names.update({alias.asname or alias.name: f"{origin}.{alias.name}" for alias in node.names})
     return names
 
 

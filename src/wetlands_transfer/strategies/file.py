@@ -14,7 +14,7 @@ from .formats.files import loading
 
 
 class FileTransfer(DiskStrategy):
-    """Write an array to a .npy file, which the receiver maps copy-on-write.
+    """The strategy that writes an array to a .npy file, which the receiver maps copy-on-write.
 
     Also carries bytes, bytearrays, memoryviews, BytesIO objects and open binary files. A read-only
     `np.memmap`, or a view of one, goes by reference.

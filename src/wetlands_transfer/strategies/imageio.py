@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class ImageIOTransfer(DiskStrategy):
-    """Carry an array or a PIL image as a lossless image file that other tools can open.
+    """The strategy that carries an array or a PIL image as a lossless file that other tools can open.
 
     Args:
         directory: Where to keep the files, in an owner-only folder. By default, the temporary folder.

@@ -10,7 +10,7 @@ from ..strategy import ArgumentTransferStrategy, TransferHandle
 
 
 class PickleTransfer(ArgumentTransferStrategy):
-    """Carry anything that cloudpickle can, with arrays encoded so that NumPy 1 and 2 both read them.
+    """The strategy for anything that cloudpickle can carry, with arrays that NumPy 1 and 2 both read.
 
     In a call, this strategy is the message's own pickle, which holds a value's structure, and every value
     inside is resolved on its own. Large arrays travel beside the pickle, not in it.

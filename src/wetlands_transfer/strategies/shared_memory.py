@@ -17,7 +17,7 @@ _LEND_BYTES = 1 << 16
 
 
 class SharedMemoryTransfer(ArgumentTransferStrategy):
-    """Copy an array once, into a reused segment of shared memory, and give the receiver a view of it.
+    """The strategy that copies an array once, into reused shared memory, and gives the receiver a view.
 
     Also carries bytes and bytearrays, which the receiver has to copy out. Arrays from `shared_empty` and
     `shared_copy` go by reference.

@@ -16,7 +16,7 @@ from ..text import without_prefix
 from ..values import zarr_arrays
 from .disk import DiskStrategy
 from .formats.files import loading
-from .formats.zarr_store import Store
+from .formats.zarr_store import ZarrStore
 
 _CHUNK_BYTES = 4 << 20
 
@@ -35,7 +35,7 @@ _SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
 
 
 class ZarrTransfer(DiskStrategy):
-    """Carry an array through a chunked store, written and read on several cores.
+    """The strategy that carries an array through a chunked store, written and read on several cores.
 
     A `zarr.Array` that is on disk goes by reference, and arrives as a `zarr.Array` over the same store.
 
@@ -78,7 +78,7 @@ class ZarrTransfer(DiskStrategy):
         chunks = self._chunks_for(layout)
         with scratch.writing(".zarr", self.directory, owner=self, nbytes=layout.nbytes) as path:
             try:
-                checksums = Store(path, layout, chunks, self.compressor).write(value)
+                checksums = ZarrStore(path, layout, chunks, self.compressor).write(value)
             except (OSError, ImportError, MemoryError):
                 raise
             except Exception as error:  # each compressor has errors of its own
@@ -98,7 +98,7 @@ class ZarrTransfer(DiskStrategy):
         if len(chunks) != len(layout.shape):
             raise damaged("its chunks do not fit its shape")
         with loading(path):
-            store = Store(path, layout, chunks, _plain_compressor(payload["compressor"]))
+            store = ZarrStore(path, layout, chunks, _plain_compressor(payload["compressor"]))
             return store.read(field(payload, "checksums", list))
 
     def _chunks_for(self, layout: Layout) -> tuple[int, ...]:

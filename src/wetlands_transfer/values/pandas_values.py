@@ -87,7 +87,7 @@ def _object_index(values: Any, name: Any) -> Any:
 
 
 class _PytzZone:
-    """Is loaded as the same zone, from pytz if the receiver has it: pandas 3 does not install it."""
+    """A stand-in for a zone, loaded from pytz if the receiver has it: pandas 3 does not install it."""
 
     def __init__(self, zone: Any) -> None:
         self._key = zone.zone or zone.utcoffset(None)

@@ -12,7 +12,7 @@ from ..errors import TransferError
 
 
 class Traits(NamedTuple):
-    """All of an image but its pixels."""
+    """A description of an image: all but its pixels."""
 
     mode: str
     size: tuple[int, int]

@@ -23,7 +23,7 @@ _IN_NUMPY = frozenset(
 
 
 class _Memory:
-    """Shows NumPy a tensor's memory. `Tensor.numpy` would forbid the sender ever to resize the tensor."""
+    """A tensor's memory, for NumPy. `Tensor.numpy` would forbid the sender ever to resize the tensor."""
 
     def __init__(self, tensor: Any, typestr: str) -> None:
         self.tensor = tensor

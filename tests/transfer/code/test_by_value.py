@@ -64,9 +64,9 @@ def test_the_pickle_strategy_carries_code_without_the_runtime(reeds):
 
 def test_installed_code_loads_none_of_the_machinery():
     program = (
-        "import sys, numpy; from wetlands_transfer.encoding.pickler import dumps; "
+        "import sys, numpy; from wetlands_transfer.pickling.pickler import dumps; "
         "dumps([numpy.ones(3), numpy.add, numpy.stack]); "
         "print(*sorted(name.rpartition('.')[2] for name in sys.modules if 'wetlands_transfer.code.' in name))"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout.split() == ["definitions", "homes", "modules"], done.stderr
+    assert done.stdout.split() == ["definitions", "locations", "modules"], done.stderr

@@ -13,7 +13,7 @@ _GAP = 8
 
 
 class BadImageError(OSError):
-    """A file is not an image that the demo can segment."""
+    """The error for a file that is not an image that the demo can segment."""
 
 
 def read_plane(path: Path) -> Any:

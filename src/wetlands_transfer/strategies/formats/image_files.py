@@ -18,6 +18,8 @@ _PAGE_BYTES = 512  # more than the directory of one page takes
 
 
 class Tiff:
+    """The TIFF format, through tifffile."""
+
     suffix = ".tif"
     library = "tifffile"
     # For each PIL mode that TIFF has a meaning for: the photometric interpretation, and the extra samples.
@@ -77,7 +79,7 @@ class Tiff:
 
 
 class Png:
-    """Through Pillow, which is also what imageio reads and writes PNG with."""
+    """The PNG format, through Pillow, which is also what imageio reads and writes it with."""
 
     suffix = ".png"
     library = "PIL"

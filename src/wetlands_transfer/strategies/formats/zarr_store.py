@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 _METADATA = ".zarray"
 
 
-class Store(NamedTuple):
+class ZarrStore(NamedTuple):
+    """A folder that holds one array's chunks, and how they are laid out."""
+
     path: str
     layout: Layout
     chunks: tuple[int, ...]
