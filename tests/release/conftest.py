@@ -1,0 +1,1 @@
+from support.offline import builder, channels, offline, shelf  # noqa: F401
