@@ -9,6 +9,7 @@ from typing import Any
 
 from ..arrays import damaged
 from ..errors import NoSpaceError, TransferError
+from ..system.descriptors import fill_standard_streams
 from .room import check_room
 from .segment import Mapping, Segment, gone
 
@@ -39,9 +40,12 @@ def backend_name() -> str:
     return "named"
 
 
-def create(capacity: int) -> tuple[Segment, Mapping]:
+def create(capacity: int, nbytes: int) -> tuple[Segment, Mapping]:
+    """Make a segment, if there is the memory to fill `nbytes` of it. Reserve a range before writing it."""
+    check_room(nbytes)
     token = int.from_bytes(os.urandom(8), "big") | 1
     try:
+        fill_standard_streams()
         segment = _BACKENDS[backend_name()].create(token, capacity)
         segment.reserve(capacity, segment.size)
         mapping = segment.map()
@@ -51,12 +55,6 @@ def create(capacity: int) -> tuple[Segment, Mapping]:
         raise NoSpaceError(f"cannot make {capacity:,} bytes of shared memory: {error}. {remedy}.") from error
     mapping.header().token = token
     return segment, mapping
-
-
-def reserve(segment: Segment, start: int, stop: int) -> None:
-    """Make sure that writing a fresh range brings neither SIGBUS nor the out-of-memory killer."""
-    check_room(stop - start)
-    segment.reserve(start, stop)
 
 
 def describe(segment: Segment) -> tuple[Any, ...]:
@@ -79,6 +77,7 @@ def attach(description: Any, *, private: bool = False, forkable: bool = False) -
     """Open and map a segment. The caller closes it or keeps it."""
     token, capacity = parse(description)
     try:
+        fill_standard_streams()
         segment = _BACKENDS[description[2]].open(token, capacity, description[3])
         mapping = segment.map(private=private, forkable=forkable)
     except (TypeError, ValueError) as error:

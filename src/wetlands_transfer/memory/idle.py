@@ -18,20 +18,20 @@ _TICK_SECONDS = 1.0
 caches: list[Callable[[float], bool]] = []
 
 _lock = threading.Lock()
-_stop: threading.Event | None = None  # set, while there is a thread
+_stop: threading.Event | None = None  # None while there is no thread
 
 
 def watch() -> None:
-    """LoadAs after putting something in a cache."""
+    """Call this after putting something in a cache."""
     global _stop
     with _lock:
-        if _stop is None:
+        if _stop is None or _stop.is_set():
             stop = threading.Event()
             try:
                 threading.Thread(target=_run, args=(stop,), name="wetlands-idle", daemon=True).start()
+                _stop = stop
             except RuntimeError:  # the interpreter is exiting, or out of threads
                 return
-            _stop = stop
 
 
 def trim() -> None:
@@ -49,6 +49,9 @@ def _expire(cutoff: float) -> None:
 
 
 def _run(stop: threading.Event) -> None:
+    with _lock:
+        if stop is not _stop:  # `watch` was interrupted
+            return
     while not stop.wait(_TICK_SECONDS):
         _expire(time.monotonic() - IDLE_SECONDS)
 

@@ -19,10 +19,13 @@ assert sys.platform != "win32"
 
 from ..errors import NoSpaceError
 from ..system import scratch
+from ..system.descriptors import closing
 from ..system.scratch.folders import MARKER_SUFFIX
-from ..system.scratch.markers import closing, segment_name, unlink_segment
+from ..system.scratch.markers import segment_name, unlink_segment
 from .posix import PosixSegment
 from .segment import gone
+
+FOLDER = "/dev/shm"  # where Linux keeps the names
 
 
 def _new_marker(token: int) -> str:
@@ -30,13 +33,15 @@ def _new_marker(token: int) -> str:
 
 
 class NamedSegment(PosixSegment):
-    _marker = ""  # ours, or else the sender's
-    _held = False
+    """A segment with a name, held by a marker file."""
+
+    _marker = ""  # ours
+    _senders_marker = ""
 
     @classmethod
     def create(cls, token: int, capacity: int) -> NamedSegment:
         segment = cls(token, capacity)
-        segment._marker, segment._held = _new_marker(token), True
+        segment._marker = _new_marker(token)
         os.close(os.open(segment._marker, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
         with closing(
             _posixshmem.shm_open(segment_name(token), os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
@@ -47,7 +52,7 @@ class NamedSegment(PosixSegment):
     @classmethod
     def open(cls, token: int, capacity: int, where: Any) -> NamedSegment:
         segment = cls(token, capacity)
-        segment._marker = os.fspath(where)
+        segment._senders_marker = os.fspath(where)
         return segment
 
     def descriptor(self) -> contextlib.AbstractContextManager[int]:
@@ -56,14 +61,16 @@ class NamedSegment(PosixSegment):
         except (FileNotFoundError, PermissionError) as error:
             raise gone(error.strerror) from error
 
+    def check(self, status: os.stat_result) -> None:
+        scratch.check_owner(FOLDER + segment_name(self.token), status)  # anyone can take a name that is free
+
     def keep(self) -> None:
-        marker = _new_marker(self.token)
+        self._marker = _new_marker(self.token)
         try:
-            os.link(self._marker, marker)
+            os.link(self._senders_marker, self._marker)
         except OSError:  # another file system: the name then lasts as long as the sender's hold
-            scratch.remove(marker)
-        else:
-            self._marker, self._held = marker, True
+            scratch.remove(self._marker)
+            self._marker = ""
 
     def reserve(self, start: int, stop: int) -> None:
         if sys.platform == "linux":  # macOS has no size limit of the kind
@@ -76,16 +83,16 @@ class NamedSegment(PosixSegment):
                     os.posix_fallocate(fd, start, stop - start)
                 except OSError as error:
                     remedy = 'Enlarge it (in Docker, --shm-size), or use transfer="file".'
-                    raise NoSpaceError.of("/dev/shm", stop - start, free, remedy) from error
+                    raise NoSpaceError.of(FOLDER, stop - start, free, remedy) from error
 
     def locate(self) -> tuple[str, Any]:
-        return "named", self._marker
+        return "named", self._marker or self._senders_marker
 
     def close(self, getpid: Any = os.getpid) -> None:  # bound early, for interpreter exit
-        held, self._held = self._held, False
-        if held and self.pid == getpid() and scratch.owns(self._marker):
+        if self._marker and self.pid == getpid() and scratch.owns(self._marker):
             if not os.path.exists(self._marker):  # the folder was wiped, so nobody else will remove the name
                 unlink_segment(segment_name(self.token))
             scratch.remove(self._marker)
+        self._marker = ""
 
     __del__ = close

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import errno
 import fcntl
 import mmap
 import os
@@ -15,8 +16,8 @@ import sys
 from typing import Any
 
 from ..errors import NoSpaceError
-from ..system.scratch import check_owner
-from .segment import HUGE_PAGE, Mapping, Segment, gone
+from .room import check_room
+from .segment import HEADER_BYTES, HUGE_PAGE, Mapping, Segment, gone
 
 assert sys.platform != "win32"
 
@@ -35,11 +36,14 @@ _munmap = _declare("munmap", _int, _pointer, _size)
 _madvise = _declare("madvise", _int, _pointer, _size, _int)
 if sys.platform == "linux":
     _mremap = _declare("mremap", _pointer, _pointer, _size, _size, _int, _pointer)
+    _mprotect = _declare("mprotect", _int, _pointer, _size, _int)
     _MAP_NORESERVE = 0x4000  # so that an image larger than memory can be mapped copy-on-write
 else:
     _minherit = _declare("minherit", _int, _pointer, _size, _int)
     _MAP_NORESERVE = 0
 
+_READ_WRITE = mmap.PROT_READ | mmap.PROT_WRITE
+_PRIVATE = mmap.MAP_PRIVATE | _MAP_NORESERVE
 _FAILED = ctypes.c_void_p(-1).value
 _MAP_FIXED = 0x10
 _MADV_REMOVE, _MADV_COLLAPSE = 9, 25
@@ -50,6 +54,8 @@ _VM_INHERIT_COPY = 1
 def _map(address: int | None, size: int, protection: int, flags: int, fd: int, offset: int = 0) -> int:
     result: int = _mmap(address, size, protection, flags, fd, offset)
     if result == _FAILED:
+        if ctypes.get_errno() == errno.EINVAL:
+            raise OSError(errno.EINVAL, "the system refuses to map it in this way")
         raise NoSpaceError(
             f"cannot map {size:,} bytes: {os.strerror(ctypes.get_errno())}. Drop or copy arrays that "
             "you hold, or raise the limit on address space (ulimit -v) or on mappings (vm.max_map_count)."
@@ -68,19 +74,20 @@ def _aligned_range(size: int) -> int:
 
 
 class PosixMapping(Mapping):
-    address = 0
+    """A mapping made by the C library's `mmap`."""
 
-    def __init__(self, fd: int, size: int, *, private: bool, forkable: bool = False, offset: int = 0) -> None:
+    address = 0
+    _twin: PosixMapping | None = None
+
+    def __init__(
+        self, fd: int, size: int, flags: int, offset: int = 0, protection: int = _READ_WRITE
+    ) -> None:
         self.size = size
-        flags = mmap.MAP_PRIVATE | _MAP_NORESERVE if private else mmap.MAP_SHARED
-        protection = mmap.PROT_READ | mmap.PROT_WRITE
         if size >= HUGE_PAGE:
             self.address = _aligned_range(size)
             _map(self.address, size, protection, flags | _MAP_FIXED, fd, offset)
         else:
             self.address = _map(None, size, protection, flags, fd, offset)
-        # Made now, while there is a descriptor. Untouched, it costs addresses only.
-        self._twin = PosixMapping(fd, size, private=True) if forkable and sys.platform == "linux" else None
 
     def __del__(self, munmap: Any = _munmap) -> None:  # bound early: globals go at interpreter exit
         if self.address:
@@ -98,10 +105,32 @@ class PosixMapping(Mapping):
         if sys.platform == "linux":
             _madvise(self.address, ctypes.addressof(self.header()) - self.address, _MADV_REMOVE)
 
+    def prepare_for_fork(self, fd: int) -> None:
+        """Make the mapping that `make_private` puts in this one's place, while there is a descriptor.
+
+        Without access it costs addresses only, even under strict overcommit.
+        """
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                self._twin = PosixMapping(fd, self.size, _PRIVATE, protection=0)
+
+    def private_copy(self) -> PosixMapping:
+        """The value in the mapped segment, and its header, in ordinary memory."""
+        capacity = self.size - HEADER_BYTES
+        nbytes = min(self.header().nbytes, capacity)
+        check_room(nbytes)
+        copy = PosixMapping(-1, self.size, _PRIVATE | mmap.MAP_ANONYMOUS)
+        ctypes.memmove(copy.address, self.address, nbytes)
+        # The header last, so that it tells if the sender withdrew the value meanwhile.
+        ctypes.memmove(copy.address + capacity, self.address + capacity, ctypes.sizeof(self.header()))
+        return copy
+
     def make_private(self) -> None:
         if sys.platform == "linux":
             twin, self._twin = self._twin, None
-            if twin and _mremap(twin.address, self.size, self.size, _MREMAP_ONTO, self.address) != _FAILED:
+            if twin is None or _mprotect(twin.address, self.size, _READ_WRITE):
+                return
+            if _mremap(twin.address, self.size, self.size, _MREMAP_ONTO, self.address) != _FAILED:
                 twin.address = 0
         else:
             _minherit(self.address, self.size, _VM_INHERIT_COPY)
@@ -109,7 +138,7 @@ class PosixMapping(Mapping):
 
 def map_file(fd: int, offset: int, size: int) -> Mapping:
     """Map part of a file copy-on-write. `offset` is a multiple of `mmap.ALLOCATIONGRANULARITY`."""
-    return PosixMapping(fd, size, private=True, offset=offset)
+    return PosixMapping(fd, size, _PRIVATE, offset)
 
 
 class PosixSegment(Segment):
@@ -118,21 +147,37 @@ class PosixSegment(Segment):
     def descriptor(self) -> contextlib.AbstractContextManager[int]:
         raise NotImplementedError
 
+    def check(self, status: os.stat_result) -> None:
+        """Raise TransferError if what was opened may not be the sender's."""
+
     def map(self, *, private: bool = False, forkable: bool = False) -> Mapping:
         with self.descriptor() as fd:
             status = os.fstat(fd)
-            check_owner("a shared memory segment", status)
+            self.check(status)
             if status.st_size < self.size:  # touching what lies beyond would be SIGBUS
                 raise gone("it is smaller than the payload says")
-            if private and sys.platform == "linux":
-                # The mapping keeps the open file, and so this lock, until it is unmapped or killed.
-                fcntl.flock(fd, fcntl.LOCK_SH)
-            return PosixMapping(fd, self.size, private=private, forkable=forkable)
+            if private:
+                return self._map_privately(fd)
+            mapping = PosixMapping(fd, self.size, mmap.MAP_SHARED)
+            if forkable:
+                mapping.prepare_for_fork(fd)
+            return mapping
+
+    def _map_privately(self, fd: int) -> Mapping:
+        if sys.platform == "linux":
+            # The mapping keeps the open file, and so this lock, until it is unmapped or killed.
+            fcntl.flock(fd, fcntl.LOCK_SH)
+            with contextlib.suppress(OSError):
+                return PosixMapping(fd, self.size, _PRIVATE)
+        # macOS maps a segment only as shared, and answers EINVAL to MAP_PRIVATE.
+        return PosixMapping(fd, self.size, mmap.MAP_SHARED).private_copy()
 
     def may_have_private_mappings(self) -> bool:
         if sys.platform == "linux":
-            with contextlib.suppress(OSError), self.descriptor() as fd:
-                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                fcntl.flock(fd, fcntl.LOCK_UN)
-                return False
-        return True
+            try:
+                with self.descriptor() as fd:
+                    fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    fcntl.flock(fd, fcntl.LOCK_UN)
+            except OSError:
+                return True
+        return False

@@ -1,7 +1,7 @@
 """The receiver's side of `sending`: lend a segment out as arrays, and report when the last has gone.
 
 - Mappings are cached, since the sender will use its segment again.
-- A borrowed ends in a finalizer, at any moment and in any thread, so ending one takes no lock.
+- A loan ends in a finalizer, at any moment and in any thread, so ending one takes no lock.
 - At a fork, lent segments turn copy-on-write in parent and child, and are never reported back.
 """
 
@@ -18,13 +18,13 @@ from ..system.forks import at_fork
 from . import backends, idle
 from .segment import MappedBytes, Mapping, gone
 
-_lock = threading.RLock()  # held across a fork, so that no borrowed can slip in unprotected
+_lock = threading.RLock()  # held across a fork, so that no loan can slip in unprotected
 _cache: dict[int, tuple[Mapping, float]] = {}  # by token, oldest first, with the time of last use
 _borrowed: weakref.WeakSet[BorrowedBytes] = weakref.WeakSet()
 
 
 class BorrowedBytes(MappedBytes):
-    """The sole use of one generation of a segment."""
+    """The bytes of one generation of a segment, of which this process has the sole use."""
 
     def __init__(self, mapping: Mapping, nbytes: int, generation: int) -> None:
         super().__init__(mapping, nbytes)
@@ -40,7 +40,7 @@ class BorrowedBytes(MappedBytes):
 
 
 def receive(payload: dict[str, Any], nbytes: int) -> MappedBytes:
-    """Take the first `nbytes` of a value that `sending.post` wrote."""
+    """Take the first `nbytes` of a value that `sending.write` wrote."""
     description, generation = payload.get("segment"), payload.get("generation")
     token, _ = backends.parse(description)
     if type(generation) is not int:

@@ -21,7 +21,10 @@ HUGE_PAGE = 1 << 21
 
 
 class Header(ctypes.Structure):
-    """Each field has a single writer, so no lock is needed and a kill can leave none held."""
+    """The fields at a segment's end, through which its maker and its receiver speak.
+
+    Each has a single writer, so no lock is needed and a kill can leave none held.
+    """
 
     _fields_ = (
         ("token", ctypes.c_uint64),  # maker
@@ -103,7 +106,7 @@ class Segment(abc.ABC):
 
     @abc.abstractmethod
     def map(self, *, private: bool = False, forkable: bool = False) -> Mapping:
-        """Map it all: copy-on-write if `private`; ready for `make_private` if `forkable`."""
+        """Map it all: for writes of our own if `private`; ready for `make_private` if `forkable`."""
 
     @abc.abstractmethod
     def close(self) -> None:

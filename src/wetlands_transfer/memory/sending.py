@@ -20,14 +20,15 @@ from ..system import forks
 from ..system.forks import at_fork
 from ..system.limits import descriptor_budget, total_memory
 from . import backends, copying, idle
+from .room import check_room
 from .segment import HEADER_BYTES, HUGE_PAGE, MappedBytes, Mapping
 
 
 class ReusableSegment:
-    """One of our segments, mapped."""
+    """A mapped segment of ours, which carries one value after another."""
 
-    def __init__(self, capacity: int) -> None:
-        self.segment, self.mapping = backends.create(capacity)
+    def __init__(self, capacity: int, nbytes: int) -> None:
+        self.segment, self.mapping = backends.create(capacity, nbytes)
         self.header = self.mapping.header()
         self.populated = 0
         self.repeatable = False
@@ -36,7 +37,9 @@ class ReusableSegment:
     def grow(self, nbytes: int) -> None:
         if nbytes > self.populated:
             stop = nbytes + -nbytes % (HUGE_PAGE if self.segment.capacity >= HUGE_PAGE else mmap.PAGESIZE)
-            backends.reserve(self.segment, self.populated, stop)
+            if self.populated:  # `create` has looked for the first value's room
+                check_room(stop - self.populated)
+            self.segment.reserve(self.populated, stop)
             copying.populate(self.mapping, self.populated, stop)
             self.populated = stop
 
@@ -65,7 +68,7 @@ def idle_cap() -> int:
 def write(
     nbytes: int, fill: Callable[[Mapping], None], *, repeatable: bool
 ) -> tuple[ReusableSegment, dict[str, Any]]:
-    """Have `fill` write a value, and return its reusable and what `receiving.receive` needs.
+    """Have `fill` write a value, and return its segment and what `receiving.receive` needs.
 
     A `repeatable` value can be received any number of times, each copy-on-write. Otherwise the one
     receiver gets the segment itself, which is several times faster to write to.
@@ -73,7 +76,7 @@ def write(
     try:
         reusable = _take(nbytes)
     except NoSpaceError as error:
-        error.__traceback__ = None  # its frames hold the reusable that failed
+        error.__traceback__ = None  # its frames hold the segment that failed
         idle.trim()
         reusable = _take(nbytes)
     try:
@@ -105,7 +108,7 @@ def write_bytes(data: Any, *, repeatable: bool = False) -> tuple[ReusableSegment
 
 
 def retire(reusable: ReusableSegment) -> None:
-    """End the transfer: the value can no longer be received, and the reusable waits for its next use."""
+    """End the transfer: the value can no longer be received, and the segment waits for its next use."""
     if reusable.segment.pid != forks.pid:
         return
     reusable.header.generation += 1
@@ -123,7 +126,7 @@ def _take(nbytes: int) -> ReusableSegment:
         reusable = next((s for s in reversed(_cache) if s.segment.capacity == capacity and s.is_free()), None)
         if reusable is not None:
             _cache.remove(reusable)
-    reusable = reusable or ReusableSegment(capacity)
+    reusable = reusable or ReusableSegment(capacity, nbytes)
     try:
         reusable.grow(nbytes)
     except BaseException:

@@ -93,12 +93,12 @@ def _allocate(layout: Layout) -> Array:
         )
     nbytes = max(layout.nbytes, 1)
     capacity = nbytes + -nbytes % HEADER_BYTES
-    segment, mapping = backends.create(capacity)
+    segment, mapping = backends.create(capacity, nbytes)
     try:
-        backends.reserve(segment, 0, nbytes)
+        segment.reserve(0, nbytes)
     except NoSpaceError:
         idle.trim()
-        backends.reserve(segment, 0, nbytes)
+        segment.reserve(0, nbytes)
     if nbytes >= HUGE_PAGE:
         copying.populate(mapping, 0, nbytes - nbytes % HUGE_PAGE)
     return layout.view(SharedBlock(segment, mapping, maker=True).as_bytes())

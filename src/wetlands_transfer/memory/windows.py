@@ -6,6 +6,7 @@ and a hold is simply a mapping. The system commits a section whole when it is ma
 
 from __future__ import annotations
 
+import _winapi
 import ctypes
 import mmap
 import sys
@@ -13,12 +14,14 @@ from typing import Any
 
 from ..errors import NoSpaceError
 from ..system.limits import available_memory
-from .segment import Mapping, Segment
+from .segment import Mapping, Segment, gone
 
 assert sys.platform == "win32"
 
 
 class WindowsMapping(Mapping):
+    """A view of a section or of a file."""
+
     def __init__(self, view: mmap.mmap) -> None:
         self._view = view
         self.size = len(view)
@@ -30,7 +33,13 @@ def map_file(fd: int, offset: int, size: int) -> Mapping:
     return WindowsMapping(mmap.mmap(fd, size, access=mmap.ACCESS_COPY, offset=offset))
 
 
+def _name(token: int) -> str:
+    return f"Local\\wetlands-{token:016x}"
+
+
 class WindowsSegment(Segment):
+    """A named section, held by a view of it."""
+
     _hold: mmap.mmap | None = None
 
     @classmethod
@@ -45,11 +54,16 @@ class WindowsSegment(Segment):
 
     @classmethod
     def open(cls, token: int, capacity: int, where: Any) -> WindowsSegment:
-        # Mapping a name that has gone makes a new section, whose blank header fails the token check.
+        # `mmap` would make a new section under a name that has gone. If it goes after this look, that
+        # section's blank header fails the token check.
+        try:
+            _winapi.CloseHandle(_winapi.OpenFileMapping(_winapi.FILE_MAP_READ, False, _name(token)))
+        except OSError as error:
+            raise gone(error.strerror) from error
         return cls(token, capacity)
 
     def _view(self, access: int) -> mmap.mmap:
-        return mmap.mmap(-1, self.size, tagname=f"Local\\wetlands-{self.token:016x}", access=access)
+        return mmap.mmap(-1, self.size, tagname=_name(self.token), access=access)
 
     def map(self, *, private: bool = False, forkable: bool = False) -> Mapping:
         return WindowsMapping(self._view(mmap.ACCESS_COPY if private else mmap.ACCESS_WRITE))

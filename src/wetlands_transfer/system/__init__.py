@@ -1,1 +1,1 @@
-"""What the operating system gives: forks, limits, threads and temporary folders."""
+"""What the operating system gives: descriptors, forks, limits, identity, threads and temporary folders."""

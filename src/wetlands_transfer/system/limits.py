@@ -43,9 +43,13 @@ def available_memory() -> int | None:
     """What can still be allocated without anything being killed, or None where the system does not say."""
     if sys.platform == "win32":
         return _windows_memory()[1]
+    if sys.platform == "darwin":  # it compresses and swaps to make room, so only this much is certain
+        return total_memory()
     try:
         system = _read_table("/proc/meminfo")
         free = (system["MemAvailable:"] + system["SwapFree:"]) * 1024
+        if has_strict_overcommit():
+            free = min(free, (system["CommitLimit:"] - system["Committed_AS:"]) * 1024)
         for folder, (_, usage, cache_keys), limit in _cgroup_limits():
             statistics = _read_table(f"{folder}/memory.stat")
             cache = sum(statistics.get(key, 0) for key in cache_keys)
@@ -53,6 +57,14 @@ def available_memory() -> int | None:
     except (OSError, KeyError, ValueError):
         return None
     return free - _SAFETY_MARGIN
+
+
+def has_strict_overcommit() -> bool:
+    """Whether Linux refuses pages beyond a fixed total. It refuses a segment's page with SIGBUS."""
+    try:
+        return _read("/proc/sys/vm/overcommit_memory").strip() == "2"
+    except OSError:
+        return False
 
 
 def _cgroup_limits() -> list[tuple[str, _Files, int]]:

@@ -5,7 +5,8 @@ drops that lock however the process ends, so an unlocked folder is debris, and `
 """
 
 from .folders import DIRECTORY_VARIABLE, TAG_VARIABLE, default_directory, remove_tagged, sweep
-from .paths import check_owner, new_path, owns, remove, remove_all, writing
+from .owners import check_owner
+from .paths import new_path, owns, remove, remove_all, writing
 
 __all__ = [
     "DIRECTORY_VARIABLE",

@@ -11,11 +11,14 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
-import socket
 import stat
 import sys
 import tempfile
 import zlib
+
+from .. import machine
+from ..descriptors import fill_standard_streams
+from .owners import is_ours
 
 if sys.platform == "win32":
     import msvcrt
@@ -29,8 +32,12 @@ TAG_VARIABLE = "WETLANDS_SCRATCH_TAG"  # set by whoever will call `remove_tagged
 POINTER_SUFFIX = ".elsewhere"
 MARKER_SUFFIX = ".segment"
 
-# A lock on a network folder binds one machine only, so each machine judges only its own folders.
-_PREFIX = f"wetlands-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
+_LOCK_FILE = "lock"  # Windows cannot lock a folder itself
+_ATTEMPTS = 20
+
+# A lock on a network folder binds one machine only, so each machine judges only its own folders. It knows
+# them by either mark: the first outlasts a restart, and the second a change of host name.
+_MACHINE, _KERNEL = (f"{zlib.crc32(os.fsencode(text)):08x}" for text in (machine.name(), machine.kernel()))
 
 
 def default_directory() -> str:
@@ -38,66 +45,70 @@ def default_directory() -> str:
     return os.path.abspath(os.environ.get(DIRECTORY_VARIABLE) or tempfile.gettempdir())
 
 
-def is_ours(status: os.stat_result) -> bool:
-    """Whether the file belongs to this user. Windows keeps a temporary folder for each user instead."""
-    return sys.platform == "win32" or status.st_uid == os.geteuid()
-
-
 class Folder:
-    """A folder that this process holds the lock on."""
+    """A private folder, and this process's lock on it.
 
-    def __init__(self, path: str) -> None:
-        """Lock `path`, or raise OSError if it is locked, gone or not a folder."""
+    Whoever makes one calls `delete` or `abandon`, however `create` or `lock` ended. Both can be repeated.
+    """
+
+    def __init__(self, path: str = "") -> None:
         self.path = path
-        if sys.platform == "win32":
-            self._lock = os.open(os.path.join(path, "lock"), os.O_RDWR | os.O_CREAT)
-        else:
-            self._lock = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-        try:
-            if sys.platform == "win32":
-                msvcrt.locking(self._lock, msvcrt.LK_NBLCK, 1)
-            else:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not self.is_in_place():
-                raise FileNotFoundError(path)
-        except BaseException:
-            os.close(self._lock)
-            raise
+        self._descriptors: list[int] = []  # a list, so that taking one out and closing it is one step
+        self._is_locked = False
 
-    @classmethod
-    def create(cls, directory: str) -> Folder:
+    def create(self, directory: str) -> None:
+        """Make a new folder in `directory`, and lock it."""
         os.makedirs(directory, exist_ok=True)
-        while True:
-            path = tempfile.mkdtemp(os.environ.get(TAG_VARIABLE, ""), _PREFIX, directory)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            name = f"wetlands-{_MACHINE}-{_KERNEL}-{os.urandom(4).hex()}{os.environ.get(TAG_VARIABLE, '')}"
+            self.path = os.path.join(directory, name)
+            os.mkdir(self.path, 0o700)
             try:
-                return cls(path)
-            except (BlockingIOError, FileNotFoundError):
-                continue  # a sweep took it for debris before we could lock it
-            except BaseException:
-                os.rmdir(path)
-                raise
+                return self.lock()
+            except (BlockingIOError, FileNotFoundError, PermissionError):
+                if not attempts_left:
+                    raise
+                self.delete()  # a sweep took it for debris before we could lock it
+
+    def lock(self) -> None:
+        """Raise OSError if the folder is locked, gone or not ours."""
+        fill_standard_streams()
+        if sys.platform == "win32":
+            self._descriptors.append(os.open(os.path.join(self.path, _LOCK_FILE), os.O_RDWR | os.O_CREAT))
+            msvcrt.locking(self._descriptors[0], msvcrt.LK_NBLCK, 1)
+        else:
+            self._descriptors.append(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW))
+            fcntl.flock(self._descriptors[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if not self.is_in_place():
+            raise PermissionError(f"{self.path} was removed, or belongs to another user")
+        self._is_locked = True
 
     def is_in_place(self) -> bool:
         """Whether the path still leads to our folder: in a shared directory, others can swap it."""
         try:
-            status = os.lstat(self.path)
-        except OSError:
+            status, locked = os.lstat(self.path), os.fstat(self._descriptors[0])
+        except (OSError, IndexError):
             return False
-        same = sys.platform == "win32" or os.path.samestat(status, os.fstat(self._lock))
-        return same and stat.S_ISDIR(status.st_mode) and is_ours(status)
+        same = sys.platform == "win32" or os.path.samestat(status, locked)
+        return same and stat.S_ISDIR(status.st_mode) and is_ours(self.path, status)
 
     def delete(self) -> None:
-        in_place = self.is_in_place()
-        if sys.platform == "win32":
-            self.abandon()  # an open file cannot be deleted there
-        if in_place:
+        """Empty the folder if we hold it. Then remove it if it is empty, and nobody has taken it since."""
+        if self._is_locked and self.is_in_place():
+            # On Windows this leaves the lock file, as it is open.
             shutil.rmtree(self.path, ignore_errors=True)
-        if sys.platform != "win32":
-            self.abandon()
+        self.abandon()
+        with contextlib.suppress(OSError):
+            if sys.platform == "win32":
+                os.unlink(os.path.join(self.path, _LOCK_FILE))
+        with contextlib.suppress(OSError):
+            os.rmdir(self.path)
 
     def abandon(self) -> None:
-        """Close our descriptor and leave the folder as it is."""
-        os.close(self._lock)
+        """Give up the lock, and leave the folder as it is."""
+        self._is_locked = False
+        while self._descriptors:
+            os.close(self._descriptors.pop())
 
 
 def delete_entry(path: str) -> None:
@@ -115,20 +126,21 @@ def sweep(directory: str | None = None) -> list[str]:
     """Remove the folders and named segments that dead programs left, and return the folders' paths."""
     directory = directory or default_directory()
     try:
-        names = [name for name in os.listdir(directory) if name.startswith(_PREFIX)]
+        names = [name for name in os.listdir(directory) if _is_from_this_machine(name)]
     except OSError:
         return []
     removed = []
     for name in names:
+        folder = Folder(os.path.join(directory, name))
         try:
-            folder = Folder(os.path.join(directory, name))
+            folder.lock()
+            removed += _follow_entries(folder.path)
+            folder.delete()
+            removed.append(folder.path)
         except OSError:
             continue  # alive, or not ours
-        try:
-            removed += _follow_entries(folder.path)
         finally:
-            folder.delete()
-        removed.append(folder.path)
+            folder.abandon()
     return removed
 
 
@@ -138,6 +150,11 @@ def remove_tagged(directory: str, tag: str) -> None:
         for entry in entries:
             if entry.name.startswith("wetlands-") and entry.name.endswith(tag):
                 shutil.rmtree(entry.path, ignore_errors=True)
+
+
+def _is_from_this_machine(name: str) -> bool:
+    parts = name.split("-")
+    return parts[0] == "wetlands" and (parts[1:2] == [_MACHINE] or parts[2:3] == [_KERNEL])
 
 
 def _follow_entries(folder: str) -> list[str]:

@@ -6,7 +6,8 @@ import _posixshmem  # type: ignore[import-not-found]
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+
+from ..descriptors import closing
 
 assert sys.platform != "win32"
 
@@ -20,9 +21,7 @@ def delete_marker(path: str) -> None:
     with closing(os.open(path, os.O_RDONLY | os.O_NOFOLLOW)) as fd:
         name = segment_name(int(os.path.basename(path)[:16], 16))
         if os.fstat(fd).st_nlink == 1:
-            unlink_segment(
-                name
-            )  # before the marker, or a kill in between would leave a name that nothing tracks
+            unlink_segment(name)  # first, or a kill in between would leave a name that nothing tracks
         os.unlink(path)
         if os.fstat(fd).st_nlink == 0:  # the last two holders may have left together
             unlink_segment(name)
@@ -31,11 +30,3 @@ def delete_marker(path: str) -> None:
 def unlink_segment(name: str) -> None:
     with contextlib.suppress(FileNotFoundError):
         _posixshmem.shm_unlink(name)
-
-
-@contextlib.contextmanager
-def closing(fd: int) -> Iterator[int]:
-    try:
-        yield fd
-    finally:
-        os.close(fd)

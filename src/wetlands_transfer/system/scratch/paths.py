@@ -1,7 +1,10 @@
 """This process's temporary paths. A private folder exists only while it has one.
 
-`remove` can be reached from a finalizer in the middle of any other function here, hence the
-reentrant lock and the second look in `_claim`. A forked child owns none of its parent's paths.
+- `remove` can be reached from a finalizer in the middle of any other function here, hence the
+  reentrant lock and the second look in `_claim`.
+- Ctrl-C may come at any line. So everything is on record before it exists, stays there until it has
+  gone, and is removed by steps that can be repeated.
+- A forked child owns none of its parent's paths.
 """
 
 from __future__ import annotations
@@ -22,11 +25,11 @@ from .folders import (
     Folder,
     default_directory,
     delete_entry,
-    is_ours,
     sweep,
 )
 
 _REMEDY = f"Free some space, give the strategy another directory=, or set {DIRECTORY_VARIABLE}."
+_WORTH_CHECKING = 1 << 20  # asking a network disk for its free room takes longer than writing less
 
 
 class _Place:
@@ -35,20 +38,28 @@ class _Place:
     def __init__(self, directory: str) -> None:
         self.directory = directory
         self.owners: dict[str, object] = {}
-        self.pointer = _point_to(directory) if directory != default_directory() else None
-        try:
-            self.folder = Folder.create(directory)
-        except BaseException:
-            self._drop_pointer()
-            raise
+        self.folder = Folder()
+        self.is_open = False
 
-    def delete(self) -> None:
-        self.folder.delete()
-        self._drop_pointer()
+    def open(self) -> None:
+        if self.directory != default_directory():
+            self._leave_pointer()
+        self.folder.create(self.directory)
+        self.is_open = True
 
-    def _drop_pointer(self) -> None:
-        if self.pointer is not None:
-            remove(self.pointer)
+    def close_if_unused(self) -> None:
+        if not self.owners:
+            self.is_open = False
+            self.folder.delete()
+            remove_all(self)
+            if _places.get(self.directory) is self:
+                del _places[self.directory]
+
+    def _leave_pointer(self) -> None:
+        """Leave word in the default directory, so that a sweep finds this one. It is worth no error."""
+        with contextlib.suppress(OSError, TransferError):  # noqa: SIM117
+            with writing(POINTER_SUFFIX, None, owner=self, nbytes=0) as path, open(path, "wb") as pointer:
+                pointer.write(os.fsencode(self.directory))
 
 
 _lock = threading.RLock()
@@ -61,9 +72,13 @@ def new_path(
 ) -> str:
     """Reserve an unused path in an owner-only folder under `directory`. Give it back with `remove`."""
     directory = os.path.abspath(directory) if directory else default_directory()
+    name = (stem or os.urandom(8).hex()) + suffix
     try:
-        return _claim(directory, (stem or os.urandom(8).hex()) + suffix, owner)
-    except OSError as error:
+        return _claim(directory, name, owner)
+    except BaseException as error:
+        _release(directory, name)
+        if not isinstance(error, OSError):
+            raise
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise _no_space(directory, 4096) from error
         raise TransferError(
@@ -80,18 +95,11 @@ def owns(path: str) -> bool:
 
 def remove(path: str) -> None:
     """Delete whatever is at a path from `new_path`. Any other path, or a second call, does nothing."""
-    place = _places.get(os.path.dirname(os.path.dirname(path)))
-    if place is None or path not in place.owners:
-        return
-    with _lock:
-        in_place = path in place.owners and place.folder.is_in_place()
-    if in_place:
-        delete_entry(path)  # may be slow, so outside the lock
-    with _lock:
-        place.owners.pop(path, None)
-        if not place.owners and _places.get(place.directory) is place:
-            del _places[place.directory]
-            place.delete()
+    try:
+        _remove(path)
+    except BaseException:
+        _remove(path)
+        raise
 
 
 def remove_all(owner: object = None) -> None:
@@ -108,26 +116,20 @@ def writing(
 ) -> Iterator[str]:
     """Give a new path to write about `nbytes` to. If the block fails, the path goes.
 
-    A size that only the writing reveals is given as a function.
+    A size that only the writing reveals is given as a function, which says what is known so far.
+    NoSpaceError comes before anything is written, if the disk has less room than that.
     """
-    path = new_path(suffix, directory, owner=owner)
+    size = nbytes if callable(nbytes) else lambda: nbytes
+    path = ""
     try:
+        path = new_path(suffix, directory, owner=owner)
+        _check_room(os.path.dirname(os.path.dirname(path)), size())
         yield path
     except BaseException as error:
         remove(path)
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            needed = nbytes() if callable(nbytes) else nbytes
-            raise _no_space(os.path.dirname(os.path.dirname(path)), needed) from error
+            raise _no_space(os.path.dirname(os.path.dirname(path)), size()) from error
         raise
-
-
-def check_owner(path: str, status: os.stat_result) -> None:
-    """Refuse to load a temporary file that another user put in the place of ours."""
-    if not is_ours(status):
-        raise TransferError(
-            f"{path} belongs to another user, so it was not loaded. "
-            "Use a directory that other users cannot rename things in."
-        )
 
 
 def _claim(directory: str, name: str, owner: object) -> str:
@@ -137,22 +139,42 @@ def _claim(directory: str, name: str, owner: object) -> str:
             sweep(directory)
         while True:
             place = _places.get(directory)
-            if place is None:
+            if place is None or not place.is_open:
                 place = _places[directory] = _Place(directory)
+                place.open()
             path = os.path.join(place.folder.path, name)
             place.owners[path] = owner
-            if _places.get(directory) is place:
+            if place.is_open:
                 return path
 
 
-def _point_to(directory: str) -> str | None:
-    """Leave word in the default directory, so that a sweep finds this one. It is worth no error."""
-    try:
-        with writing(POINTER_SUFFIX, None, owner=None, nbytes=0) as path, open(path, "wb") as pointer:
-            pointer.write(os.fsencode(directory))
-    except (OSError, TransferError):
-        return None
-    return path
+def _release(directory: str, name: str) -> None:
+    """Undo `_claim`, however far it came."""
+    with _lock:
+        place = _places.get(directory)
+        if place is not None:
+            place.owners.pop(os.path.join(place.folder.path, name), None)
+            place.close_if_unused()
+
+
+def _remove(path: str) -> None:
+    folder, name = os.path.split(path)
+    place = _places.get(os.path.dirname(folder))
+    if place is None or place.folder.path != folder:
+        return
+    with _lock:
+        in_place = path in place.owners and place.folder.is_in_place()
+    if in_place:
+        delete_entry(path)  # may be slow, so outside the lock
+    _release(place.directory, name)
+
+
+def _check_room(directory: str, needed: int) -> None:
+    if needed >= _WORTH_CHECKING:
+        with contextlib.suppress(OSError):
+            usage = shutil.disk_usage(directory)
+            if usage.total and usage.free < needed:  # some file systems give no figures
+                raise _no_space(directory, needed)
 
 
 def _no_space(directory: str, needed: int) -> NoSpaceError:
