@@ -14,6 +14,7 @@ from .encoding.prepared import PreparedValue
 from .encoding.registry_copy import RegistryCopy, describe
 from .encoding.unpacking import unpack
 from .memory import blobs as shared_blobs
+from .memory import reach
 from .memory.backends import backend_name
 from .memory.blobs import SHARED_MEMORY_BYTES
 from .memory.idle import trim as trim_idle
@@ -23,7 +24,7 @@ from .pickling.pickler import PROTOCOL, dumps
 from .pickling.unpickler import loads
 from .routing.table import Table
 from .strategy_registry import Snapshot, current_table, skip_plugins
-from .system import forks, limits, scratch
+from .system import descriptors, forks, limits, machine, scratch
 from .system.finalizers import from_finalizer
 from .values.atoms import ATOMS
 from .values.places import subscript
@@ -47,6 +48,7 @@ __all__ = [
     "compile_quietly",
     "current_table",
     "describe",
+    "descriptors",
     "dumps",
     "enter_folder",
     "forks",
@@ -56,7 +58,9 @@ __all__ = [
     "limits",
     "load_file",
     "loads",
+    "machine",
     "moved_files",
+    "reach",
     "scratch",
     "shared_blobs",
     "skip_plugins",

@@ -28,6 +28,7 @@ def test_nothing_of_the_hosts_shadows_the_workers_packages(backend, request, tmp
         assert env.execute("mine.py", "run", np.arange(2), transfer=name).tolist() == [1, 0]
 
 
+@pytest.mark.needs("pythons")
 def test_paths_with_spaces_quotes_and_other_letters_work(backend, tmp_path, monkeypatch):
     odd = tmp_path / 'it\'s "déjà" 顕微鏡; & (x)'
     odd.mkdir()

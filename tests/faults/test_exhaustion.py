@@ -35,6 +35,7 @@ def needed_and_free(line):
     )
 
 
+@pytest.mark.needs("root")
 def test_a_64_mb_dev_shm(backend, tmp_path):
     program = """
     image = np.ones(100 << 20, np.uint8)
@@ -58,6 +59,7 @@ def test_a_64_mb_dev_shm(backend, tmp_path):
     assert lines[5:] == ["shared_memory:False shared_memory:False"]
 
 
+@pytest.mark.needs("root")
 def test_a_full_temp_disk(backend, scratch_directory, tmp_path):
     program = """
     image = np.random.default_rng(0).integers(0, 256, (4096, 4096), np.uint8)
@@ -79,6 +81,7 @@ def test_a_full_temp_disk(backend, scratch_directory, tmp_path):
     )
 
 
+@pytest.mark.needs("root")
 def test_a_cgroup_memory_limit(backend, tmp_path):
     program = """
     image = np.ones(350 << 20, np.uint8)
@@ -94,6 +97,7 @@ def test_a_cgroup_memory_limit(backend, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pickle", "zarr", "imageio"])
+@pytest.mark.needs("root")
 def test_a_copy_that_would_pass_a_cgroup_memory_limit_is_refused_and_nobody_dies(backend, tmp_path, name):
     program = """
     name, worker = sys.argv[1], env.execute(TARGETS, "pid")

@@ -1,4 +1,3 @@
-import glob
 import os
 import subprocess
 import sys
@@ -9,6 +8,7 @@ import pytest
 from wetlands_transfer.system import scratch
 
 from support import UNRULY, is_alive, wait_until
+from support.leaks import named_segments
 from support.privileged import need_root
 
 BUSY_HOST = """
@@ -42,10 +42,6 @@ LIVE_HOST = """
     sys.stdin.read()
     print(*(strategy.finalize(handle.payload).sum() for strategy, handle in zip(strategies, handles)))
 """
-
-
-def named_segments():
-    return set(glob.glob("/dev/shm/wetlands-*"))
 
 
 @pytest.fixture
@@ -95,6 +91,7 @@ def test_if_all_die_at_once_it_is_reclaimed_later_and_the_living_are_spared(
     assert living.communicate()[0].split() == ["262144.0"] * 2
 
 
+@pytest.mark.needs("root")
 def test_a_reused_process_id_neither_saves_debris_nor_condemns_the_living(scratch_directory, tmp_path):
     """In a process namespace of its own, every program has the same id."""
     need_root()

@@ -14,8 +14,10 @@ from wetlands_transfer import TransferError, registry, shared_empty
 from wetlands_transfer.system import scratch
 
 from support import STRATEGIES, TARGETS
+from support.leaks import named_segments
 from support.privileged import NOBODY, need_root, run_as_nobody
 
+pytestmark = pytest.mark.needs("root")
 IMAGE = np.ones((600, 600), np.uint16)
 
 
@@ -39,13 +41,13 @@ def common(monkeypatch):
 
 
 def test_they_cannot_read_our_segments_or_files(backend, common, env):
-    others = set(glob.glob("/dev/shm/wetlands-*"))
+    others = named_segments()
     _held = [env.prepare(IMAGE, name) for name in STRATEGIES], shared_empty(9)
     descriptors = glob.glob(f"/proc/{os.getpid()}/fd/*")
     segments = [
         path for path in descriptors if os.path.exists(path) and "memfd:wetlands" in os.readlink(path)
     ]
-    segments += set(glob.glob("/dev/shm/wetlands-*")) - others
+    segments += named_segments() - others
     files = list(map(str, common.rglob("*")))
     assert len(segments) >= 2 and len(files) >= 5
     (common / "public").touch()

@@ -1,4 +1,3 @@
-import glob
 import os
 
 import numpy as np
@@ -9,6 +8,7 @@ from wetlands_runtime import ExecutionException, TaskStatus
 from wetlands_transfer import registry
 
 from support import STRATEGIES, TARGETS, UNRULY, assert_same, is_alive, routes, wait_until
+from support.leaks import named_segments
 
 
 @pytest.mark.parametrize("name", STRATEGIES)
@@ -16,7 +16,7 @@ def test_only_its_task_fails_and_nothing_of_it_stays(backend, env, scratch_direc
     registry.register_strategy(Fatal())
     registry.register_type(set, "fatal")
     registry.register_type(np.ndarray, name)
-    array, segments = np.ones((700, 700), np.uint16), set(glob.glob("/dev/shm/wetlands-*"))
+    array, segments = np.ones((700, 700), np.uint16), named_segments()
     env.launch(max_workers=2)
     bystander = env.submit(TARGETS, "until_canceled")
     for module, function, args in [
@@ -27,7 +27,7 @@ def test_only_its_task_fails_and_nothing_of_it_stays(backend, env, scratch_direc
         with pytest.raises(ExecutionException, match="SIGKILL"):
             env.execute(module, function, args)
         assert not os.listdir(scratch_directory)
-        assert set(glob.glob("/dev/shm/wetlands-*")) <= segments
+        assert named_segments() <= segments
     assert bystander.status is TaskStatus.RUNNING
     bystander.cancel()
     assert_same(env.execute(TARGETS, "identity", array, transfer="shared_memory"), array)

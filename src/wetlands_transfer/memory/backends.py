@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import sys
+import zlib
 from typing import Any
 
 from ..arrays import damaged
@@ -43,7 +44,7 @@ def backend_name() -> str:
 def create(capacity: int, nbytes: int) -> tuple[Segment, Mapping]:
     """Make a segment, if there is the memory to fill `nbytes` of it. Reserve a range before writing it."""
     check_room(nbytes)
-    token = int.from_bytes(os.urandom(8), "big") | 1
+    token = _new_token()
     try:
         fill_standard_streams()
         segment = _BACKENDS[backend_name()].create(token, capacity)
@@ -55,6 +56,13 @@ def create(capacity: int, nbytes: int) -> tuple[Segment, Mapping]:
         raise NoSpaceError(f"cannot make {capacity:,} bytes of shared memory: {error}. {remedy}.") from error
     mapping.header().token = token
     return segment, mapping
+
+
+def _new_token() -> int:
+    """Random. Under WETLANDS_SHM_TAG it starts with that text's checksum, by which tests know their own."""
+    token = int.from_bytes(os.urandom(8), "big") | 1
+    tag = os.environ.get("WETLANDS_SHM_TAG")
+    return (zlib.crc32(os.fsencode(tag)) >> 8 << 40 | token & (1 << 40) - 1) if tag else token
 
 
 def describe(segment: Segment) -> tuple[Any, ...]:
