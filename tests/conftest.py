@@ -10,7 +10,7 @@ from wetlands_transfer.system import scratch
 
 from support import ROOT, leaks, privileged
 
-pytest_plugins = ["pytester", "support.tiers"]
+pytest_plugins = ["support.tiers"]
 
 settings.register_profile(
     "seeded",
@@ -21,6 +21,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+# Tells our segments from those of the tests that run beside us: see `leaks.named_segments`.
+os.environ["WETLANDS_SHM_TAG"] = os.urandom(8).hex()
 
 # Kept between runs, like any user's environments.
 ENVIRONMENTS = ROOT / ".cache" / "test-environments"

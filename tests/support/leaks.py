@@ -7,10 +7,13 @@ import os
 import sys
 import threading
 import time
+import zlib
 
 import psutil
 
 from wetlands_transfer.memory import idle
+
+PATIENCE = 5.0  # seconds
 
 
 def mapped_segments(pid="self"):
@@ -23,7 +26,9 @@ def mapped_segments(pid="self"):
 
 
 def named_segments():
-    return set(glob.glob("/dev/shm/wetlands-*"))
+    """Those in /dev/shm that this process or any descendant made, alive or dead. They inherit its tag."""
+    tag = zlib.crc32(os.environb[b"WETLANDS_SHM_TAG"]) >> 8 if sys.platform == "linux" else 0
+    return set(glob.glob(f"/dev/shm/wetlands-{tag:06x}*"))
 
 
 def descriptors():
@@ -46,9 +51,9 @@ def holdings(scratch):
     }
 
 
-def leaked_since(before, scratch, patience=5.0):
+def leaked_since(before, scratch):
     """What is held now and was not before, once threads have had time to end. Idle caches do not count."""
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + PATIENCE
     for attempt in range(10_000):
         idle.trim()
         leaks = {kind: new for kind, now in holdings(scratch).items() if (new := now - before[kind])}
