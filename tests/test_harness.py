@@ -93,6 +93,7 @@ def test_the_segments_of_a_neighbouring_run_are_not_taken_for_ours(env, monkeypa
     theirs = env.execute("wetlands_transfer", "shared_empty", (1 << 20,))
     assert leaks.mapped_segments() and leaks.named_segments() == before
     env.exit()
+    env.launch(worker_env=lambda _: {})
     ours = env.execute("wetlands_transfer", "shared_empty", (1 << 20,))
     assert len(leaks.named_segments() - before) == 1
     del theirs, ours

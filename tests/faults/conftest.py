@@ -14,9 +14,7 @@ def start_host(tmp_path):
 
     def start(source, *args):
         script = tmp_path / f"host{len(started)}.py"
-        # A shell that starts the tests in the background has them ignore SIGINT.
-        prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        script.write_text(prelude + textwrap.dedent(source))
+        script.write_text(textwrap.dedent(source))
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         command = [sys.executable, "-u", script, *map(str, args)]
         started.append(subprocess.Popen(command, text=True, cwd=tmp_path, start_new_session=True, **pipes))
