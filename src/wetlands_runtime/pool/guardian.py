@@ -2,7 +2,8 @@
 
 A worker cannot do this for itself: it may be stuck in native code that holds the GIL. The guardian reads
 its standard input, which only the host can write to, and acts when that ends without a goodbye. This
-file is also its script, and imports next to nothing until then.
+file is also its script, and imports next to nothing until then. On Windows, workers die with the host
+by themselves, and only their files are left to it.
 """
 
 from __future__ import annotations
@@ -10,63 +11,94 @@ from __future__ import annotations
 import os
 import sys
 
+TYPE_CHECKING = False  # importing `typing` would slow the script down
+if TYPE_CHECKING:
+    import subprocess
+
 _GOODBYE = b"bye"
+_IMPORT_NOW = "now"
 
 
 class Guardian:
-    """The host's end."""
+    """The host's handle on its guardian process.
+
+    A host that has no Python to run it in borrows that of its first worker.
+    """
 
     def __init__(self, mark: str, scratch_directory: str) -> None:
-        import subprocess
+        import threading
 
-        from .spawning import DETACHED
+        from . import hosts
 
-        folders = [os.path.abspath(folder) for folder in sys.path if isinstance(folder, str) and folder]
-        self._process = subprocess.Popen(
-            [sys.executable, "-I", "-S", __file__, str(os.getpid()), mark, scratch_directory, *folders],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            **DETACHED,
-        )
+        hosts.refuse_green_threads()
+        self._arguments = [mark, scratch_directory]
+        self._process: subprocess.Popen[bytes] | None = None
+        self._starting = threading.Lock()
+        if python := hosts.own_python():
+            self._start(python, None)
 
-    def watch(self, pid: int) -> None:
+    def watch(self, pid: int, python: str, variables: dict[str, str]) -> None:
+        """Hear of a new worker, and of what it was started with."""
+        with self._starting:
+            if self._process is None:
+                self._start(python, variables)
         self._tell(b"%d" % pid)
 
     def forget(self, pid: int) -> None:
         self._tell(b"%d" % -pid)
 
     def dismiss(self) -> None:
-        self._tell(_GOODBYE)
-        self.disown()
-        self._process.kill()  # it has nothing to finish, and may be still starting
-        self._process.wait()
+        if self._process is not None:
+            self._tell(_GOODBYE)
+            self.disown()
+            self._process.kill()  # it has nothing to finish, and may be still starting
+            self._process.wait()
 
     def disown(self) -> None:
         """Close our end. A forked child must, or the guardian would not see its parent die."""
-        assert self._process.stdin is not None
-        self._process.stdin.close()
+        if self._process is not None and self._process.stdin is not None:
+            self._process.stdin.close()
+
+    def _start(self, python: str, variables: dict[str, str] | None) -> None:
+        import subprocess
+
+        from wetlands_transfer.engine import descriptors
+
+        from . import hosts, spawning
+
+        folders = [*spawning.absolute(sys.path), *spawning.package_folders().values()]
+        # A program that is one file unpacks itself into a folder, which goes when it is killed.
+        when = _IMPORT_NOW if hosts.is_frozen() else "later"
+        descriptors.fill_standard_streams()
+        self._process = subprocess.Popen(
+            [python, "-I", "-S", spawning.source_of(__file__), *self._arguments, when, *folders],
+            env=variables,
+            cwd=os.path.abspath(os.sep),  # Windows cannot delete a process's working directory
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            **spawning.DETACHED,
+        )
 
     def _tell(self, word: bytes) -> None:
-        assert self._process.stdin is not None
-        if self._process.poll() is None and not self._process.stdin.closed:
+        if self._process is not None and self._process.stdin is not None and self._process.poll() is None:
             try:
                 self._process.stdin.write(word + b"\n")
-            except (OSError, ValueError):  # someone killed it: the next start will sweep instead
+            except (OSError, ValueError):  # disowned; or someone killed it, and the next start will sweep
                 return
 
 
-def _listen(host: int) -> set[int] | None:
+def _listen() -> set[int] | None:
     """Return the live workers when the host has died, or None if it said goodbye."""
-    heard = b""
+    heard, parent = b"", os.getppid()
     while True:
         if sys.platform != "win32":
             import select
 
             # A fork by native code keeps the pipe open, so look at our parent too.
             if not select.select([0], [], [], 0.5)[0]:
-                if os.getppid() == host:
+                if os.getppid() == parent:
                     continue
                 break
         data = os.read(0, 4096)
@@ -81,20 +113,22 @@ def _listen(host: int) -> set[int] | None:
     return workers
 
 
-def _guard(host: str, mark: str, scratch_directory: str, *folders: str) -> None:
-    workers = _listen(int(host))
+def _guard(mark: str, scratch_directory: str, when: str, *folders: str) -> None:
+    sys.path += folders
+    if when == _IMPORT_NOW:
+        for module in ("wetlands_transfer.engine", "wetlands_runtime.pool.process", "psutil"):
+            __import__(module)
+    workers = _listen()
     if workers is None:
         return
-    sys.path += folders
     import time
 
-    from wetlands_runtime.pool.process_tree import kill_group, kill_marked
     from wetlands_transfer.engine import scratch
 
     if sys.platform != "win32":
-        for worker in workers:
-            kill_group(worker)
-    kill_marked(mark, workers)
+        from wetlands_runtime.pool.process_tree import clear_all
+
+        clear_all(mark, workers)
     for pause in (0, 0.1, 0.3, 0.6):  # a host with gigabytes mapped takes a while to drop its locks
         time.sleep(pause)
         scratch.sweep(scratch_directory)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 import os
@@ -15,9 +16,15 @@ from wetlands_transfer.engine import scratch, trim_idle
 
 from .. import background
 from ..wire.channel import Channel
-from . import process_tree, spawning
+from ..worker.main import PID_MARK
+from . import spawning
 from .guardian import Guardian
 from .output import OutputReader
+
+if sys.platform == "win32":
+    from .windows_job import WindowsJob
+else:
+    from .process_tree import ProcessTree
 
 _CRASH = "Native code crashed: look for a fault in a compiled library, or two that do not fit together."
 _CAUSES = {
@@ -35,8 +42,10 @@ Emit = Callable[[int, str, str, str], None]
 
 
 class WorkerProcess:
-    """Attributes:
-    channel: It ends when the process does, even if the process's children hold it open.
+    """A worker's process, with its channel, its output and its descendants.
+
+    Attributes:
+        channel: It ends when the process does, even if the process's children hold it open.
     """
 
     is_process = True
@@ -52,23 +61,34 @@ class WorkerProcess:
         *,
         is_host: bool,
     ) -> None:
-        self._mark = mark
         self._guardian = guardian
+        self._emit = emit
         self._lock = threading.Lock()  # once reaped, the process id may be someone else's
-        self._process, connection = spawning.spawn(python, {**variables, mark: "1"}, label, is_host=is_host)
-        guardian.watch(self._process.pid)
-        self.channel = Channel(connection)
+        self._has_ended = False
+        self._is_status_lost = False
+        ours, self._theirs = ends = spawning.socket_pair()
+        self.channel = Channel(ours, None if sys.platform == "linux" else self._theirs)
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self.channel.close)
+            on_failure.callback(self._theirs.close)
+            self._process = spawning.spawn(python, {**variables, mark: "1"}, label, ends, is_host)
+            on_failure.enter_context(self._process)
+            on_failure.callback(self._process.kill)
+            if sys.platform == "win32":
+                self._tree = WindowsJob(self._process.pid)
+            else:
+                self._tree = ProcessTree(self._process.pid, mark)
+            guardian.watch(self._process.pid, python, variables)
+            on_failure.pop_all()
+        if sys.platform == "linux":
+            self._theirs.close()
         assert self._process.stdout is not None and self._process.stderr is not None
         if sys.platform != "win32":
             self._pipes = select.poll()
             for pipe in (self._process.stdout, self._process.stderr):
                 self._pipes.register(pipe, select.POLLIN)
-        self._stdout = OutputReader(
-            self._process.stdout, functools.partial(_log, emit, logging.INFO, "stdout")
-        )
-        self._stderr = OutputReader(
-            self._process.stderr, functools.partial(_log, emit, logging.WARNING, "stderr")
-        )
+        self._stdout = OutputReader(self._process.stdout, functools.partial(self._on_line, "stdout"))
+        self._stderr = OutputReader(self._process.stderr, functools.partial(self._on_line, "stderr"))
         self._reaper = background.start("reaper", self._reap)
 
     def flush_output(self) -> None:
@@ -80,13 +100,13 @@ class WorkerProcess:
 
     def kill(self) -> None:
         with self._lock:
-            if self._process.returncode is None:
-                process_tree.kill_group(self._process.pid)
+            if not self._has_ended:
+                self._tree.kill()
 
     def finish(self, patience: float) -> str:
         """Let the process end, or else end it. Remove what it left, and say how it ended."""
         self._reaper.join(patience)
-        hung = self._reaper.is_alive() and self._process.returncode is None
+        hung = not self._has_ended
         self.kill()
         self._reaper.join()
         self.channel.close()
@@ -94,31 +114,44 @@ class WorkerProcess:
         last_words = self._stderr.finish()
         scratch.sweep()
         trim_idle()  # our mappings of its segments are of no more use
-        ending = "closed its channel, and was killed." if hung else _describe_exit(self._process.returncode)
+        if hung:
+            ending = "closed its channel, and was killed."
+        elif self._is_status_lost:
+            ending = "ended. How is unknown, since this program ignores SIGCHLD or waits for every child."
+        else:
+            ending = _describe_exit(self._process.returncode)
         return f"(pid {self._process.pid}) {ending}" + (
             f"\nIts last stderr:\n{last_words}" if last_words else ""
         )
+
+    def _on_line(self, stream: str, text: str, target: str) -> None:
+        stdin = self._process.stdin
+        if sys.platform == "win32" and text.startswith(PID_MARK) and stdin is not None and not stdin.closed:
+            spawning.hand_over(self._theirs, int(text[len(PID_MARK) :]), self._process)
+        else:
+            self._emit(logging.INFO if stream == "stdout" else logging.WARNING, text, target, stream)
 
     def _reap(self) -> None:
         pid = self._process.pid
         if sys.platform == "linux":
             try:
-                os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)  # as a zombie it keeps its group's id
-            except ChildProcessError:  # the host ignores SIGCHLD
-                self._process.wait()
+                os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)  # as a zombie it keeps its session's id
+            except ChildProcessError:
+                self._is_status_lost = True
         else:
             self._process.wait()
-        with self._lock:
             if sys.platform != "win32":
-                process_tree.kill_group(pid)
+                self._is_status_lost = signal.getsignal(signal.SIGCHLD) == signal.SIG_IGN
+        with self._lock:
+            self._has_ended = True
+        try:
+            self._tree.clear()
+        finally:
             self._process.wait()
-        self._guardian.forget(pid)
-        self.channel.shut()
-        process_tree.kill_marked(self._mark, [pid])
-
-
-def _log(emit: Emit, level: int, stream: str, text: str, target: str) -> None:
-    emit(level, text, target, stream)
+            self._guardian.forget(pid)
+            self.channel.hang_up()
+            if self._process.stdin is not None:
+                self._process.stdin.close()
 
 
 def _describe_exit(code: int) -> str:

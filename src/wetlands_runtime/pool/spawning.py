@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import site
 import socket
 import subprocess
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import cloudpickle
 
 import wetlands_transfer
+from wetlands_transfer.engine import descriptors, reach
 
 from ..worker import boot
+from . import hosts
+
+if sys.platform == "win32":
+    from .windows_job import CREATE_SUSPENDED
 
 # Out of the terminal's reach: Ctrl-C is for the host, which then decides what its workers do.
 DETACHED: dict[str, Any]
@@ -25,6 +32,8 @@ else:
 
 
 def socket_pair() -> tuple[socket.socket, socket.socket]:
+    hosts.refuse_green_threads()
+    descriptors.fill_standard_streams()
     ours, theirs = socket.socketpair()
     if sys.platform == "win32":
         # There the pair comes from a short-lived loopback listener, which a stranger could reach first.
@@ -34,8 +43,9 @@ def socket_pair() -> tuple[socket.socket, socket.socket]:
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 end.settimeout(5)
             theirs.sendall(secret)
-            if ours.recv(len(secret), socket.MSG_PEEK) != secret or ours.recv(len(secret)) != secret:
+            if ours.recv(len(secret)) != secret:
                 raise ConnectionError("another program connected to the worker's channel")
+            theirs.settimeout(None)
         except BaseException:
             ours.close()
             theirs.close()
@@ -44,45 +54,86 @@ def socket_pair() -> tuple[socket.socket, socket.socket]:
 
 
 def spawn(
-    python: str, variables: dict[str, str], label: str, *, is_host: bool
-) -> tuple[subprocess.Popen[bytes], socket.socket]:
-    ours, theirs = socket_pair()
-    with theirs:
-        folders = {
-            "wetlands_transfer": _folder_of(wetlands_transfer.__file__),
-            "wetlands_runtime": _folder_of(os.path.dirname(boot.__file__)),
-            "cloudpickle": _folder_of(cloudpickle.__file__),
-        }
-        settings = {
-            "channel": theirs.fileno(),
-            "label": label,
-            "packages": folders,
-            "extra_path": _hosts_extra_path() if is_host else [],
-        }
-        inherit: dict[str, Any]
-        if sys.platform == "win32":
-            theirs.set_inheritable(True)
-            inherit = {
-                "startupinfo": subprocess.STARTUPINFO(lpAttributeList={"handle_list": [theirs.fileno()]})
-            }
-        else:
-            inherit = {"pass_fds": [theirs.fileno()]}
-        try:
-            # -s: no user site. -u: unbuffered output, for native code too.
-            process = subprocess.Popen(
-                [python, "-s", "-u", boot.__file__],
-                env={**variables, boot.SETTINGS_VARIABLE: json.dumps(settings)},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                bufsize=0,
-                **inherit,
-                **DETACHED,
-            )
-        except BaseException:
-            ours.close()
-            raise
-    return process, ours
+    python: str,
+    variables: dict[str, str],
+    label: str,
+    ends: tuple[socket.socket, socket.socket],
+    is_host: bool,
+) -> subprocess.Popen[bytes]:
+    """Start a worker for the second of the `ends`. On Windows it is suspended, and needs `hand_over` too."""
+    if hosts.is_frozen() and python == sys.executable:
+        raise RuntimeError(
+            "a frozen program has no Python of its own to run workers in. Create or load an environment, "
+            "or launch with in_process=True"
+        )
+    ours, theirs = ends
+    settings = {
+        "channel": theirs.fileno(),
+        "label": label,
+        "packages": package_folders(),
+        "extra_path": _hosts_extra_path() if is_host else [],
+        "landmark": reach.landmark(ours.fileno()),
+    }
+    options: dict[str, Any]
+    if sys.platform == "win32":
+        options = {"stdin": subprocess.PIPE, "creationflags": DETACHED["creationflags"] | CREATE_SUSPENDED}
+        # With its own hidden console, which pythonw.exe would lack, a worker's children open none either.
+        with_console = os.path.join(os.path.dirname(python), "python.exe")
+        if os.path.basename(python).lower() == "pythonw.exe" and os.path.exists(with_console):
+            python = with_console
+    else:
+        options = {"stdin": subprocess.DEVNULL, "pass_fds": [theirs.fileno()], **DETACHED}
+    # -s: no user site. -u: unbuffered output, for native code too.
+    return subprocess.Popen(
+        [python, "-s", "-u", source_of(boot.__file__)],
+        env={**variables, boot.SETTINGS_VARIABLE: json.dumps(settings)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        bufsize=0,
+        **options,
+    )
+
+
+if sys.platform == "win32":
+
+    def hand_over(theirs: socket.socket, pid: int, process: subprocess.Popen[bytes]) -> None:
+        """Give the worker its socket, which on Windows must be duplicated for it and not inherited.
+
+        `pid` is what the worker says it is: a venv's python.exe runs the interpreter as a child.
+        """
+        assert process.stdin is not None
+        with contextlib.suppress(OSError), process.stdin:  # if it has died, its reaper will say so
+            process.stdin.write(theirs.share(pid))
+
+
+def package_folders() -> dict[str, str]:
+    """The folder that holds each package that another interpreter loads from the host."""
+    return {
+        "wetlands_transfer": _folder_of(wetlands_transfer.__file__),
+        "wetlands_runtime": _folder_of(os.path.dirname(boot.__file__)),
+        "cloudpickle": _folder_of(cloudpickle.__file__),
+    }
+
+
+def source_of(module_file: str) -> str:
+    """The script for another interpreter to run. In a frozen program, `__file__` may name bytecode."""
+    path = os.path.splitext(module_file)[0] + ".py"
+    if not os.path.isfile(path):
+        raise FileNotFoundError(
+            f"{path} is missing. A packaged program must have wetlands_runtime, wetlands_transfer, "
+            "cloudpickle and psutil as source files, outside any archive"
+        )
+    return path
+
+
+def absolute(folders: Iterable[object]) -> list[str]:
+    """The folders' full paths. A relative one has none if the working directory has been deleted."""
+    found = []
+    for folder in folders:
+        if isinstance(folder, str) and folder:
+            with contextlib.suppress(FileNotFoundError):
+                found.append(os.path.abspath(folder))
+    return found
 
 
 def _folder_of(inside_package: str) -> str:
@@ -91,5 +142,5 @@ def _folder_of(inside_package: str) -> str:
 
 def _hosts_extra_path() -> list[str]:
     """The host's own interpreter may keep its packages in these. They come last, so they shadow nothing."""
-    named = [os.path.abspath(entry) for entry in os.environ.get("PYTHONPATH", "").split(os.pathsep) if entry]
+    named = absolute(os.environ.get("PYTHONPATH", "").split(os.pathsep))
     return [folder for folder in (*named, site.getusersitepackages()) if folder in sys.path]

@@ -1,4 +1,9 @@
-"""Frames over a connected socket. Any thread may send; one thread at a time receives."""
+"""Frames over a connected socket. Any thread may send; one thread at a time receives.
+
+Only Linux says reliably that a peer died with data unread, and lets a socket be shut for reading without
+losing what has arrived. macOS reports a plain end, and Windows a reset whatever was read. So there the
+host keeps the worker's end open too, and looks into it when the worker has died.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ import sys
 import threading
 import time
 import weakref
-from typing import Any, Sequence
+from typing import Any, Callable, Sequence
 
 from wetlands_transfer import NoSpaceError
 from wetlands_transfer.engine import check_room, forks, limits
@@ -22,8 +27,12 @@ from . import protocol
 from .protocol import Call, Frame, Message, Step
 
 SMALL_BYTES = 1 << 16
+_PIECE_BYTES = 1 << 30  # macOS refuses to send more than INT_MAX at once
+_BUFFER_BYTES = 1 << 18  # about Linux's default, where macOS has 8 KiB
+_LOOK_SECONDS = 0.25
+_SO_NOSIGPIPE, _MADV_HUGEPAGE = 0x1022, 14  # of macOS and of Linux; many builds of Python lack the names
 # A host may have restored SIGPIPE's default action, which would end it when a worker dies.
-_NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0)
+_NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0) if sys.platform == "linux" else 0
 _open: weakref.WeakSet[Channel] = weakref.WeakSet()
 
 
@@ -34,18 +43,18 @@ class Channel:
         unread: After the end of the stream, whether the other side went without reading all that we sent.
     """
 
-    def __init__(self, connection: socket.socket) -> None:
-        connection.settimeout(None)  # whatever the program's default is
-        connection.set_inheritable(False)
+    def __init__(self, connection: socket.socket, far_end: socket.socket | None = None) -> None:
+        """Take over the sockets. Whoever gives the `far_end` calls `hang_up` when its user has died."""
+        _configure(connection)
+        self._far_end = far_end
+        self._is_shut = False
         self.unread = False
         self.closed = False
         self._socket = connection
         self._send_lock = threading.Lock()
         self._buffer = b""
         self._at = 0
-        if sys.platform != "win32":
-            self._poll = select.poll()  # select cannot take high descriptor numbers
-            self._poll.register(connection, select.POLLIN)
+        self._readable = _watch(connection)
         _open.add(self)
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
@@ -59,27 +68,23 @@ class Channel:
                     self._send_large(head, blobs)
             except BaseException as error:
                 self.unread = self.unread or isinstance(error, ConnectionError)
-                self.shut(socket.SHUT_WR)  # after half a frame, nothing more could be understood
+                _shut(self._socket, socket.SHUT_WR)  # after half a frame, nothing more could be understood
                 raise
 
     def send_unless_busy(self, message: Message) -> None:
         """Send if that needs no waiting for another sender, who may be stuck. Ignore a closed channel."""
         if self._send_lock.acquire(timeout=0.1):
             try:
-                with contextlib.suppress(OSError):
-                    flags = _NO_SIGNAL | getattr(socket, "MSG_DONTWAIT", 0)
-                    self._socket.send(protocol.encode(message)[0], flags)
+                with contextlib.suppress(OSError, ValueError):
+                    if _watch(self._socket, writing=True)(0):  # only Linux heeds MSG_DONTWAIT
+                        self._socket.send(protocol.encode(message)[0], _NO_SIGNAL)
             finally:
                 self._send_lock.release()
 
     def receive(self) -> Frame:
         """Raise EOFError if the other side has gone, and ProtocolError if it makes no sense."""
         if self._at == len(self._buffer):
-            try:
-                self._buffer, self._at = self._socket.recv(SMALL_BYTES), 0
-            except ConnectionError:
-                self.unread = True
-                raise EOFError from None
+            self._refill()
             if not self._buffer:
                 raise EOFError
         header = protocol.decode_header(self._read(protocol.HEADER_BYTES))
@@ -105,22 +110,32 @@ class Channel:
         """
         if self._at < len(self._buffer):
             return True
-        if sys.platform == "win32":
-            return bool(select.select([self._socket], [], [], 0)[0])
-        while not self._poll.poll(0):
-            if time.monotonic() > spin_until:
+        while not self._readable(0):
+            if sys.platform == "win32" or time.monotonic() > spin_until:
                 return False
             os.sched_yield()
         return True
 
-    def shut(self, how: int = socket.SHUT_RDWR) -> None:
+    def shut(self) -> None:
         """Wake whoever is blocked on the channel. What has arrived can still be received."""
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(how)
+        self._is_shut = True
+        _shut(self._socket, socket.SHUT_RDWR if sys.platform == "linux" else socket.SHUT_WR)
+
+    def hang_up(self) -> None:
+        """End the stream for a peer that has died, even if its children hold its socket."""
+        far_end, self._far_end = self._far_end, None
+        if far_end is not None:
+            with far_end:
+                _shut(self._socket, socket.SHUT_WR)  # first, so that a send either fails or is seen here
+                with contextlib.suppress(OSError):
+                    if _watch(far_end)(0) and far_end.recv(1, socket.MSG_PEEK):
+                        self.unread = True
+                _shut(far_end, socket.SHUT_WR)
+        self.shut()
 
     def close(self) -> None:
         self.closed = True
-        self.shut()
+        self.hang_up()
         with self._send_lock:  # a sender must not be left with a descriptor number that gets reused
             self._socket.close()
 
@@ -128,12 +143,14 @@ class Channel:
         """Join small blobs, to save system calls, and send each large one from where it lies."""
         small = [head]
         for piece in blobs:
-            if len(piece) < SMALL_BYTES:
+            if len(piece) < SMALL_BYTES and len(small) < _PIECE_BYTES // SMALL_BYTES:
                 small.append(piece)
             else:
                 self._socket.sendall(b"".join(small), _NO_SIGNAL)
                 small.clear()
-                self._socket.sendall(piece, _NO_SIGNAL)
+                with memoryview(piece) as view:
+                    for at in range(0, len(view), _PIECE_BYTES):
+                        self._socket.sendall(view[at : at + _PIECE_BYTES], _NO_SIGNAL)
         if small:
             self._socket.sendall(b"".join(small), _NO_SIGNAL)
 
@@ -143,17 +160,11 @@ class Channel:
         self._at += len(data)
         if len(data) == size:
             return data
-        try:
-            if size >= SMALL_BYTES:
-                return self._read_large(data, size)
-            while len(data) < size:
-                self._buffer, self._at = self._socket.recv(SMALL_BYTES), 0
-                if not self._buffer:
-                    break
-                self._at = min(size - len(data), len(self._buffer))
-                data += self._buffer[: self._at]
-        except ConnectionError:
-            self.unread = True
+        if size >= SMALL_BYTES:
+            return self._read_large(data, size)
+        while len(data) < size and self._refill():
+            self._at = min(size - len(data), len(self._buffer))
+            data += self._buffer[: self._at]
         return data
 
     def _read_large(self, start: bytes, size: int) -> Any:
@@ -161,11 +172,27 @@ class Channel:
         done = len(start)
         view[:done] = start
         while done < size:
-            count = self._socket.recv_into(view[done:], min(size - done, 1 << 30))
+            count = self._take(self._socket.recv_into, view[done : done + _PIECE_BYTES])
             if not count:
                 return view[:done]
             done += count
         return view.obj
+
+    def _refill(self) -> bytes:
+        self._buffer, self._at = self._take(self._socket.recv, SMALL_BYTES) or b"", 0
+        return self._buffer
+
+    def _take(self, receive: Callable[[Any], Any], argument: Any) -> Any:
+        """Wait for data, and call one of the socket's methods for it. Nothing, at the end of the stream."""
+        if sys.platform != "linux":
+            while not self._readable(0 if self._is_shut else _LOOK_SECONDS):
+                if self._is_shut and not self._readable(0):
+                    return None
+        try:
+            return receive(argument)
+        except ConnectionError:
+            self.unread = self.unread or sys.platform == "linux"
+            return None
 
 
 class _Skipped(Sequence[Any]):
@@ -182,6 +209,31 @@ class _Skipped(Sequence[Any]):
         raise NoSpaceError(self._cause)
 
 
+def _configure(connection: socket.socket) -> None:
+    connection.settimeout(None)  # whatever the program's default is
+    connection.set_inheritable(False)
+    if sys.platform == "darwin":
+        options = {_SO_NOSIGPIPE: 1, socket.SO_SNDBUF: _BUFFER_BYTES, socket.SO_RCVBUF: _BUFFER_BYTES}
+        for option, value in options.items():
+            with contextlib.suppress(OSError):
+                connection.setsockopt(socket.SOL_SOCKET, option, value)
+
+
+def _watch(connection: socket.socket, *, writing: bool = False) -> Callable[[float], object]:
+    """A function that waits some seconds at most, and says whether the socket is ready."""
+    if sys.platform != "win32" and hasattr(select, "poll"):  # select cannot take high descriptor numbers
+        poll = select.poll()
+        poll.register(connection, select.POLLOUT if writing else select.POLLIN)
+        return lambda seconds: poll.poll(1000 * seconds)
+    readers, writers = ([], [connection]) if writing else ([connection], [])
+    return lambda seconds: connection.fileno() < 0 or any(select.select(readers, writers, [], seconds))
+
+
+def _shut(connection: socket.socket, how: int) -> None:
+    with contextlib.suppress(OSError):
+        connection.shutdown(how)
+
+
 def _allocate(size: int) -> Any:
     """A writable buffer. A large one costs memory only as it fills, so a false length does no harm."""
     if size < 1 << 22:
@@ -191,7 +243,7 @@ def _allocate(size: int) -> Any:
     memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
-            memory.madvise(mmap.MADV_HUGEPAGE)
+            memory.madvise(_MADV_HUGEPAGE)
     return memory
 
 
@@ -199,6 +251,8 @@ def _close_parents_channels() -> None:
     for channel in list(_open):
         channel._send_lock = threading.Lock()
         channel._socket.close()  # not `shut`, which would act on the parent's end too
+        if channel._far_end is not None:
+            channel._far_end.close()
 
 
 forks.at_fork(after_in_child=_close_parents_channels)

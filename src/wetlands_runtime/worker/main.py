@@ -6,6 +6,7 @@ import faulthandler
 import importlib.util
 import io
 import os
+import signal
 import socket
 import sys
 from typing import Any
@@ -21,6 +22,7 @@ from .runner import Runner
 
 # Written to standard output and error, so that the host knows whose lines follow.
 TARGET_MARK = b"\0wetlands\0"
+PID_MARK = "\0wetlands-pid\0"  # on Windows, starts the line with which a worker asks for its socket
 _LIBRARIES = ("numpy", "zarr", "tifffile", "imageio", "PIL")
 
 
@@ -29,6 +31,7 @@ def main(settings: dict[str, Any]) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    _undo_inherited_settings()
     pipes = [os.dup(1), os.dup(2)]  # a task may point the originals elsewhere
 
     def announce(target: str) -> None:
@@ -37,8 +40,26 @@ def main(settings: dict[str, Any]) -> None:
 
     skip_plugins(registry)
     kind = RelayedConnection if os.environ.pop(RELAYED_VARIABLE, None) else HostConnection
-    connection = kind(Channel(socket.socket(fileno=settings["channel"])))
+    connection = kind(Channel(_connect(settings["channel"])))
     Runner(connection, settings["label"], announce).serve(hello())
+
+
+def _undo_inherited_settings() -> None:
+    """What the host chose for itself would change how a task behaves."""
+    if sys.platform == "win32":
+        import ctypes
+
+        ctypes.windll.kernel32.SetDllDirectoryW(None)  # a frozen host's own libraries
+    else:
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if ignored, every subprocess would seem to succeed
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
+
+
+def _connect(descriptor: int) -> socket.socket:
+    if sys.platform == "win32":
+        os.write(1, f"\n{PID_MARK}{os.getpid()}\n".encode())
+        return socket.fromshare(sys.stdin.buffer.read())
+    return socket.socket(fileno=descriptor)
 
 
 def hello() -> Hello:
