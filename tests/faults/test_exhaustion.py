@@ -116,6 +116,7 @@ def test_a_copy_that_would_pass_a_cgroup_memory_limit_is_refused_and_nobody_dies
     assert ["result" in line for line in lines] == [False, False, False, True]
 
 
+@pytest.mark.needs("long")
 def test_thousands_of_results_are_kept_under_a_low_descriptor_limit(backend, tmp_path):
     program = """
     kept = []

@@ -96,7 +96,7 @@ def test_a_reused_process_id_neither_saves_debris_nor_condemns_the_living(scratc
     """In a process namespace of its own, every program has the same id."""
     need_root()
     program = (
-        "import os, sys; from wetlands_transfer import scratch\n"
+        "import os, sys; from wetlands_transfer.system import scratch\n"
         "print(os.getpid(), scratch.new_path(), flush=True); sys.stdin.read(); os._exit(0)"
     )
     command = ["unshare", "--pid", "--fork", sys.executable, "-c", program]

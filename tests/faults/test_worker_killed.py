@@ -34,6 +34,7 @@ def test_only_its_task_fails_and_nothing_of_it_stays(backend, env, scratch_direc
 
 
 @pytest.mark.parametrize("name", STRATEGIES)
+@pytest.mark.needs("long")
 def test_an_unruly_task_leaves_nothing_of_its_transfers(backend, env, scratch_directory, name):
     array = np.arange(700 * 700, dtype=np.uint16).reshape(700, 700)
     for how, failure in [

@@ -40,7 +40,7 @@ def start_children():
 def start_slow_dier(detached):
     """Start a child that owns a temporary file, and has threads and much memory to give back as it dies."""
     program = (
-        "import threading, time; from wetlands_transfer import scratch\n"
+        "import threading, time; from wetlands_transfer.system import scratch\n"
         "ballast = b'x' * (512 << 20); open(scratch.new_path(), 'w').close()\n"
         "threading.Thread(target=time.sleep, args=[600]).start(); print(flush=True); time.sleep(600)"
     )

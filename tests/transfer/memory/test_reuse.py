@@ -97,6 +97,7 @@ def test_the_idle_cache_is_capped_in_bytes_and_in_segments(monkeypatch):
     assert churn(10) == 3
 
 
+@pytest.mark.needs("long")
 def test_idle_segments_are_given_back_on_both_sides(env, backend):
     worker = env.execute(TARGETS, "pid")
     if backend == "named":  # the real wait is needed only once
