@@ -1,6 +1,5 @@
 """The product as a stranger gets it: built, installed in a new venv, and run outside the checkout."""
 
-import os
 import subprocess
 import sys
 import zipfile
@@ -73,14 +72,15 @@ def test_it_works_beside_the_wetlands_package(wheel, tmp_path):
     assert run(python, "-c", program, cwd=tmp_path) == "1048576.0\n"
 
 
+@pytest.mark.timeout(900)
 def test_the_oldest_allowed_dependencies_pass_the_cores_tests(tmp_path):
     python = new_venv(tmp_path, "3.10")
     install = [UV, "pip", "install", "--python", python]
     run(*install, "--resolution", "lowest-direct", "--editable", ROOT, cwd=tmp_path)
-    run(*install, "pytest", "pytest-timeout", "hypothesis", cwd=tmp_path)
+    tools = ["pytest", "pytest-timeout", "hypothesis", "pandas", "scipy", "xarray"]
+    run(*install, *tools, "numpy==1.24.0", cwd=tmp_path)
     frozen = run(UV, "pip", "freeze", "--python", python, cwd=tmp_path)
     assert {"numpy==1.24.0", "cloudpickle==3.0.0", "zarr==2.16.0"} <= set(frozen.split())
-    report = run(
-        python, "-m", "pytest", "-q", "-p", "no:cacheprovider", os.path.join("tests", "transfer"), cwd=ROOT
-    )
-    assert " passed" in report
+    pytest_there = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+    assert " passed" in run(*pytest_there, "--tier=quick", "tests/transfer", cwd=ROOT)
+    assert " passed" in run(*pytest_there, "--tier=rest", "tests/transfer/strategies", cwd=ROOT)
