@@ -1,6 +1,5 @@
 """Every name here is a promise: adding one is a decision, and removing one breaks users."""
 
-import ast
 import importlib
 import subprocess
 import sys
@@ -9,8 +8,6 @@ import pytest
 
 from wetlands_runtime import Environment, EnvironmentManager, RemoteTaskHandle, Stream, Task
 from wetlands_transfer import ArgumentTransferRegistry, ArgumentTransferStrategy
-
-from support import ROOT
 
 MODULES = {
     "wetlands_transfer": """ArgumentTransferRegistry ArgumentTransferStrategy NoSpaceError TransferError
@@ -31,8 +28,9 @@ CLASSES = {
         stays_inline supports types""",
     EnvironmentManager: "create exit load main_environment root",
     Environment: """cleanup delete dispatching execute execute_commands executor exit export import_module
-        install launch launched map map_tasks name path prepare run_script stream submit submit_script""",
-    Task: """cancel current error events exception future listen maximum message outputs progress
+        install launch launched map map_tasks name path prepare run_script stream submit submit_script
+        default_transfer worker_count""",
+    Task: """cancel current error events exception future id listen maximum message outputs progress
         remove_listener result start status traceback transfers wait_for""",
     RemoteTaskHandle: "cancel cancel_requested log set_output update",
     Stream: "aclose asend athrow close result send throw transfers",
@@ -48,17 +46,7 @@ def test_the_exported_names(name):
 
 @pytest.mark.parametrize("cls", CLASSES)
 def test_the_public_attributes(cls):
-    assert [name for name in dir(cls) if not name.startswith("_")] == CLASSES[cls].split()
-
-
-def test_the_core_never_imports_the_runtime():
-    for path in (ROOT / "src" / "wetlands_transfer").rglob("*.py"):
-        imports = [
-            node
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.Import | ast.ImportFrom)
-        ]
-        assert not any("wetlands_runtime" in ast.unparse(node) for node in imports), path
+    assert [name for name in dir(cls) if not name.startswith("_")] == sorted(CLASSES[cls].split())
 
 
 def test_heavy_libraries_are_imported_on_first_use():

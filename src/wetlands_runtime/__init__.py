@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from .pool.options import WorkerChooser as WorkerChooser
     from .pool.options import WorkerInfo as WorkerInfo
     from .provision.errors import ProvisionError as ProvisionError
-    from .tasks.state import TaskEventType as TaskEventType
-    from .tasks.state import TaskStatus as TaskStatus
+    from .tasks.status import TaskEventType as TaskEventType
+    from .tasks.status import TaskStatus as TaskStatus
     from .tasks.task import Task as Task
     from .tasks.task import TaskEvent as TaskEvent
     from .worker.handle import RemoteTaskHandle as RemoteTaskHandle
@@ -35,8 +35,8 @@ _MODULES = {
     "Stream": "calls.stream",
     "Task": "tasks.task",
     "TaskEvent": "tasks.task",
-    "TaskEventType": "tasks.state",
-    "TaskStatus": "tasks.state",
+    "TaskEventType": "tasks.status",
+    "TaskStatus": "tasks.status",
     "WorkerChooser": "pool.options",
     "WorkerInfo": "pool.options",
     "routine": "calls.routines",

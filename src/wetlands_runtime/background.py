@@ -1,11 +1,13 @@
-"""Run something on a thread of its own, where running it in place could block or deadlock."""
+"""Run something on a thread of its own, where running it in place could block, deadlock or be cut short."""
 
 from __future__ import annotations
 
-import _thread
-import contextlib
+import queue
 import threading
 from typing import Any, Callable
+
+# Waits are cut into slices, between which Windows notices Ctrl-C and the pool looks for a deadlock.
+WAIT_SLICE = 0.1
 
 
 def start(name: str, function: Callable[..., object], *args: Any) -> threading.Thread:
@@ -23,7 +25,92 @@ def run_soon(name: str, function: Callable[..., object], *args: Any) -> None:
         function(*args)
 
 
-def from_finalizer(function: Callable[[], object]) -> None:
-    """A finalizer can interrupt its own thread inside any lock, including those that `threading` takes."""
-    with contextlib.suppress(RuntimeError):  # at interpreter exit, when the pools have closed already
-        _thread.start_new_thread(function, ())
+def on_main_thread() -> bool:
+    """Only the main thread gets Ctrl-C."""
+    return threading.get_ident() == threading.main_thread().ident
+
+
+def run_whole(function: Callable[..., object], *args: Any) -> None:
+    """Call a function and wait for it. Ctrl-C can end the wait, but never leaves the work half done."""
+    if not on_main_thread():
+        function(*args)
+        return
+    done, errors = Latch(), []
+
+    def run() -> None:
+        try:
+            function(*args)
+        except BaseException as error:
+            errors.append(error)
+        done.set()
+
+    run_soon("whole", run)
+    while not done.wait(WAIT_SLICE):
+        pass
+    if errors:
+        raise errors.pop()
+
+
+# Ctrl-C inside the Python code of threading's Event and Condition can leave their lock held for ever. So
+# a caller's thread waits only on these two, which no interrupt can harm.
+
+
+class Latch:
+    """A flag that is set once, with a value."""
+
+    def __init__(self) -> None:
+        self.is_set = False
+        self.value: Any = None
+        self._callbacks: list[Callable[[], object]] = []
+        self._gate = threading.Lock()
+        self._gate.acquire()
+
+    def set(self, value: Any = None) -> None:
+        self.value, self.is_set = value, True
+        try:
+            self._call_back()
+        finally:
+            self._open()
+
+    def wait(self, seconds: float) -> bool:
+        if not self.is_set and self._gate.acquire(timeout=seconds):
+            self._open()
+        return self.is_set
+
+    def when_set(self, callback: Callable[[], object]) -> None:
+        """Have a quick function called once: now, or on the thread that sets the latch."""
+        self._callbacks.append(callback)
+        if self.is_set:
+            self._call_back()
+
+    def _call_back(self) -> None:
+        while self._callbacks:
+            try:
+                callback = self._callbacks.pop(0)
+            except IndexError:  # another thread took it
+                return
+            callback()
+
+    def _open(self) -> None:
+        try:  # noqa: SIM105 - suppress is slower than the call
+            self._gate.release()
+        except RuntimeError:  # it is open already
+            pass
+
+
+class Wakeup:
+    """A hint to one waiting thread that it should look again. A hint that comes early is kept."""
+
+    def __init__(self) -> None:
+        self._hints: queue.SimpleQueue[None] = queue.SimpleQueue()
+
+    def notify(self) -> None:
+        if self._hints.empty():
+            self._hints.put(None)
+
+    def wait(self, seconds: float) -> bool:
+        try:
+            self._hints.get(timeout=seconds)
+        except queue.Empty:
+            return False
+        return True

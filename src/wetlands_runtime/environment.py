@@ -6,37 +6,48 @@ import functools
 import operator
 import os
 import subprocess
-import threading
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, Callable, Literal
+from typing import Any, Callable, Literal, TypeVar, cast
 
 from wetlands_transfer import TransferHandle, registry
-from wetlands_transfer.engine import Packer, PreparedValue, current_table, forks
+from wetlands_transfer.engine import PreparedValue, current_table
 
 from .calls import progress as bars
 from .calls import routines
 from .calls.dispatch import Destination
 from .calls.executor import EnvironmentExecutor
-from .calls.map import MapIterator
-from .calls.options import CallOptions, ModulePath, Transfer, captured, locate
+from .calls.map import MapIterator, start_tasks
+from .calls.options import CallOptions, ModulePath, Transfer, locate
 from .calls.stream import Stream, StreamJob
-from .pool.job import Job
-from .pool.options import Options, WorkerChooser, is_count
-from .pool.pool import Pool
+from .launcher import Launcher
+from .pool.control import JobControl
+from .pool.options import LaunchOptions, WorkerChooser, is_count
 from .provision.commands import Commands
 from .provision.installation import Dependencies, Installation
 from .tasks.task import Task
+
+F = TypeVar("F", bound=Callable[..., None])
+
+
+def _any_workers_without_arguments(launch: F) -> F:
+    """`launch()` is content with any workers, and `launch(max_workers=1)` is not, though 1 is the default."""
+
+    @functools.wraps(launch)
+    def wrapper(self: Environment, *args: Any, **kwargs: Any) -> None:
+        launch(self, *args, **kwargs) if args or kwargs else self._launcher.launch(None)
+
+    return cast(F, wrapper)
 
 
 class Environment:
     """A Python environment and its workers. Get one from an `EnvironmentManager`.
 
     Any thread may call it. A call launches the workers if they are not running, and a `with` block stops
-    them at its end.
+    them at its end. So does dropping it and its manager, once its tasks have finished.
 
     Every call takes these:
 
@@ -45,21 +56,22 @@ class Environment:
     - `transfer`: a strategy's name for all values and the result, or a dict of names by position or keyword.
     - `result_transfer`: a strategy's name for the result, outputs and stream items.
     - `retries` (not for streams and scripts): how often to run the call again if its worker or node is lost.
-
-    Attributes:
-        default_transfer: The strategy for values that neither the call nor a type rule decides.
     """
 
     def __init__(self, installation: Installation, default_transfer: str | None = None) -> None:
         if default_transfer is not None:
             current_table(registry).entry(default_transfer)
         self.installation = self.site = installation  # programs may know it by either name
-        self.default_transfer = default_transfer
-        self._lock = threading.RLock()  # launching and exiting take turns
-        self._pid = forks.pid
-        self._options = Options()
-        self._pool: Pool | None = None
-        self._prepared: set[PreparedValue] = set()
+        self._launcher = Launcher(installation, default_transfer)
+
+    @property
+    def default_transfer(self) -> str | None:
+        """The strategy for values that neither the call nor a type rule decides."""
+        return self._launcher.default_transfer
+
+    @default_transfer.setter
+    def default_transfer(self, name: str | None) -> None:
+        self._launcher.default_transfer = name
 
     @property
     def name(self) -> str:
@@ -76,6 +88,7 @@ class Environment:
 
     # Workers.
 
+    @_any_workers_without_arguments
     def launch(
         self,
         additional_activate_commands: Commands | None = None,
@@ -112,7 +125,7 @@ class Environment:
         Raises:
             ExecutionException: A worker could not start. The message has its standard error.
         """
-        options = Options(
+        options = LaunchOptions(
             activate_commands=additional_activate_commands or None,
             max_workers=max_workers,
             worker_env=worker_env,
@@ -130,27 +143,21 @@ class Environment:
                 f"launch: environment {self.name!r} has an interpreter of its own, so it cannot run "
                 "in_process. Use manager.main_environment."
             )
-        with self._own_lock():
-            if self._pool is not None:
-                if options in (self._options, Options()):
-                    return
-                self._refuse_if_busy("launch")
-                self._stop_workers()
-            self._pool = self._new_pool(options)
-            self._options = options
+        self._launcher.launch(options)
 
     def launched(self) -> bool:
         """Whether the workers are running."""
-        return self._pool is not None and self._pid == forks.pid
+        return self._launcher.pool is not None
+
+    @property
+    def worker_count(self) -> int:
+        """How many workers are being kept: none before a launch, or after `exit`."""
+        pool = self._launcher.pool
+        return 0 if pool is None else len(pool.slots)
 
     def exit(self) -> None:
         """Stop the workers, fail unfinished tasks, and free prepared values. Results stay valid."""
-        with self._own_lock():
-            try:
-                self._stop_workers()
-            finally:
-                while self._prepared:
-                    self._prepared.pop().close()
+        self._launcher.exit()
 
     def __enter__(self) -> Environment:
         return self
@@ -180,12 +187,19 @@ class Environment:
             ExecutionException: The function raised, or its worker died.
             TransferError: An argument or the result cannot cross exactly.
         """
-        request = self._request("call", locate(module_path), function, transfer, result_transfer, retries)
-        job: Job = captured(request.job(args, kwargs, copy=False))
+        options = CallOptions(
+            self._launcher, "call", locate(module_path), function, transfer, result_transfer, retries
+        )
+        control = options.job(args, kwargs, copy=False)
         if not progress:
-            return job.task._value()
-        with bars.new_bar(job.target) as bar:
-            return job.task.listen(functools.partial(bars.draw, bar))._value()
+            return control.run()
+        with bars.new_bar(control.job.state.name) as bar:
+            task = control.task().listen(functools.partial(bars.draw, bar))
+            try:
+                return control.run()
+            finally:
+                if task.status.is_finished():
+                    task.wait_for(check=False)  # for the bar's last update
 
     def submit(
         self,
@@ -200,20 +214,25 @@ class Environment:
         retries: int | None = None,
     ) -> Task[Any]:
         """Capture the arguments, and return the call as a task. With `start=False` it awaits `start()`."""
-        request = self._request("call", locate(module_path), function, transfer, result_transfer, retries)
-        return self._submit(request.job(args, kwargs), start)
+        options = CallOptions(
+            self._launcher, "call", locate(module_path), function, transfer, result_transfer, retries
+        )
+        return options.job(args, kwargs).submit(start=start)
 
     def run_script(self, script_path: ModulePath, args: Any = (), run_name: str = "__main__") -> None:
         """Run a file with `args` as `sys.argv[1:]`, and wait for it."""
-        self.submit_script(script_path, args, run_name, start=False)._value()
+        self._script(script_path, args, run_name).run()
 
     def submit_script(
         self, script_path: ModulePath, args: Any = (), run_name: str = "__main__", *, start: bool = True
     ) -> Task[None]:
         """`run_script`, as a task."""
-        request = self._request("script", locate(Path(script_path)), run_name, None, None)
+        return self._script(script_path, args, run_name).submit(start=start)
+
+    def _script(self, script_path: ModulePath, args: Any, run_name: str) -> JobControl[Any]:
+        options = CallOptions(self._launcher, "script", locate(Path(script_path)), run_name)
         words = [str(word) for word in (args if isinstance(args, (tuple, list)) else [args])]
-        return self._submit(request.job(words), start)
+        return options.job(words)
 
     def import_module(
         self, module_path: ModulePath, *, transfer: Transfer = None, result_transfer: str | None = None
@@ -256,11 +275,12 @@ class Environment:
             )
         total, items = operator.length_hint(iterable) or None, iter(iterable)
         mode = "call" if chunksize == 1 else "batch"
-        request = self._request(mode, locate(module_path), function, transfer, result_transfer, retries)
-        request.check()
+        options = CallOptions(
+            self._launcher, mode, locate(module_path), function, transfer, result_transfer, retries
+        )
         bar = bars.new_bar(function, total) if progress else None
         size = chunksize if chunksize == "auto" else int(chunksize)
-        return MapIterator(request, items, size, ordered, timeout, bar)
+        return MapIterator(options, items, size, ordered, timeout, bar)
 
     def map_tasks(
         self,
@@ -273,19 +293,10 @@ class Environment:
         retries: int | None = None,
     ) -> list[Task[Any]]:
         """Start a task for each item. Leave an item unchanged until its task runs, which captures it."""
-        request = self._request("call", locate(module_path), function, transfer, result_transfer, retries)
-        request.check()
-        tasks: list[Task[Any]] = []
-        try:
-            for item in iterable:
-                job: Job = request.job((item,), copy=request.pool.peer.remote)  # which is sent later
-                job.may_refuse = False
-                tasks.append(job.task.start())
-        except BaseException:
-            for task in reversed(tasks):
-                task.cancel()
-            raise
-        return tasks
+        options = CallOptions(
+            self._launcher, "call", locate(module_path), function, transfer, result_transfer, retries
+        )
+        return start_tasks(options, iterable)
 
     def stream(
         self,
@@ -301,27 +312,27 @@ class Environment:
         """Run a generator or async generator. It advances on demand, or up to `prefetch` items ahead."""
         if not is_count(prefetch, 0):
             raise ValueError(f"stream: prefetch is {prefetch!r}. It must be a whole number, 0 or more.")
-        request = self._request("stream", locate(module_path), function, transfer, result_transfer)
-        job = request.job(args, kwargs, kind=StreamJob)
-        self._submit(job, True)
-        return Stream(job, prefetch, transfer if isinstance(transfer, str) else None)
+        options = CallOptions(
+            self._launcher, "stream", locate(module_path), function, transfer, result_transfer
+        )
+        return Stream(options.job(args, kwargs, kind=StreamJob), prefetch, transfer)
 
     def executor(self, *, transfer: Transfer = None, result_transfer: str | None = None) -> Executor:
         """Return a standard executor that runs callables here, and raises their errors as their own types."""
-        return EnvironmentExecutor(self, transfer, result_transfer)
+        return EnvironmentExecutor(self._launcher, transfer, result_transfer)
 
     def dispatching(
         self, *, transfer: Transfer = None, result_transfer: str | None = None
     ) -> AbstractContextManager[None]:
         """Inside this `with` block, on this thread or asyncio task, calls to a `@routine` run here."""
-        return routines.dispatching(Destination(self, transfer, result_transfer))
+        return routines.dispatching(Destination(self._launcher, transfer, result_transfer).call)
 
     def prepare(self, value: Any, transfer: str | None = None) -> TransferHandle:
-        """Stage a value once. Any number of calls can take the handle, and each gets a private view."""
-        packer = Packer(registry, self._running().peer, "argument", self.default_transfer, repeatable=True)
-        prepared = PreparedValue(packer, value, transfer)
-        self._prepared.add(prepared)
-        return prepared
+        """Stage a value once. Any number of calls can take the handle, and each gets a private view.
+
+        It is freed by `cleanup` or `exit`, or when the handle has been dropped.
+        """
+        return self._launcher.prepare(value, transfer)
 
     def cleanup(self, handle: TransferHandle) -> None:
         """Free a value from `prepare`, as soon as the calls that were given it have finished."""
@@ -330,7 +341,6 @@ class Environment:
                 f"cleanup needs a handle from env.prepare, not this {type(handle).__name__}. "
                 "Give a handle from strategy.prepare to that strategy's cleanup_transfer."
             )
-        self._prepared.discard(handle)
         handle.close()
 
     # The environment on disk.
@@ -339,16 +349,12 @@ class Environment:
         self, dependencies: Dependencies, additional_install_commands: Commands | None = None
     ) -> None:
         """Add packages, then stop the workers so that the next call sees them."""
-        with self._own_lock():
-            self._refuse_if_busy("install")
+        with self._launcher.stopping_after("install"):
             self.installation.install(dependencies, additional_install_commands)
-            self._stop_workers()
 
     def delete(self) -> None:
         """Stop the workers, and remove an environment that `create` built."""
-        with self._own_lock():
-            self.exit()
-            self.installation.delete()
+        self._launcher.exit(delete=True)
 
     def export(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """Return a recipe for `create` with every version pinned, and save it at `path` if given."""
@@ -360,62 +366,10 @@ class Environment:
         """Start shell commands in the activated environment. The process is yours to wait for or end."""
         return self.installation.popen(commands, additional_activate_commands, **popen_kwargs)
 
-    def _request(
-        self,
-        mode: str,
-        module: str,
-        function: str,
-        transfer: Transfer,
-        result_transfer: str | None,
-        retries: int | None = 0,
-    ) -> CallOptions:
-        return CallOptions(
-            self._running(), mode, module, function, transfer, result_transfer, self.default_transfer, retries
-        )
-
-    def _submit(self, job: Job, start: bool) -> Task[Any]:
-        task = captured(job).task
-        if start:
-            return task.start()
-        job.pool.hold(job)
-        return task
-
-    def _running(self) -> Pool:
-        pool = self._pool
-        if pool is None or self._pid != forks.pid:
-            with self._own_lock():
-                pool = self._pool = self._pool or self._new_pool(self._options)
-        return pool
-
-    def _new_pool(self, options: Options) -> Pool:
-        if options.cluster is None:
-            return Pool(self.installation, options)
-        from .cluster import ClusterPool
-
-        return ClusterPool(self.installation, options)
-
-    def _refuse_if_busy(self, action: str) -> None:
-        if self._pool is not None and self._pool.is_busy():
-            raise RuntimeError(
-                f"{action}: environment {self.name!r} has unfinished tasks, so its workers cannot restart. "
-                "Wait for the tasks, or call exit() first."
-            )
-
-    def _stop_workers(self) -> None:
-        if self._pool is not None:
-            try:
-                self._pool.close()
-            finally:
-                self._pool = None
-
-    def _own_lock(self) -> threading.RLock:
-        """A forked child starts afresh: the workers, the prepared values and the lock are its parent's."""
-        if self._pid != forks.pid:
-            self._pid, self._lock, self._pool, self._prepared = forks.pid, threading.RLock(), None, set()
-        return self._lock
-
 
 class _RemoteModule:
+    """A stand-in for a module in an environment."""
+
     def __init__(self, description: str, call: Callable[..., Any]) -> None:
         self.__description = description
         self.__call = call

@@ -14,7 +14,7 @@ _MAX_CAUSES = 20
 
 
 class ExecutionException(Exception):
-    """A task failed. Its cause chain mirrors the remote one.
+    """The error of a task that failed. Its cause chain mirrors the remote one.
 
     Attributes:
         exception: What went wrong, without the traceback.
@@ -22,7 +22,7 @@ class ExecutionException(Exception):
         traceback: The remote traceback's entries.
     """
 
-    _pickled: Sequence[Any] = ()  # the remote exception itself, for `own_errors`
+    pickled_original: Sequence[Any] = ()  # the remote exception itself, for `own_errors`
 
     def __init__(self, message: str, type_name: str | None = None, traceback: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -37,26 +37,30 @@ class ExecutionException(Exception):
 
 
 class TransferFailure(ExecutionException, TransferError):
-    """A task failed because a value could not cross."""
+    """The error of a task whose value could not cross."""
 
 
 class QueueFullError(RuntimeError):
-    """`max_pending` tasks are waiting already, and the environment was launched to refuse more."""
+    """The refusal of a task when `max_pending` are waiting already, with `when_full="refuse"`."""
 
 
 class ProtocolError(Exception):
-    """The other side sent bytes that are not a frame of our protocol."""
+    """An error for bytes from the other side that are not a frame of our protocol."""
 
 
 def describe_error(error: BaseException) -> list[dict[str, Any]]:
     """An exception and its causes as JSON data of bounded size, whatever their methods do."""
+    return [_describe(link) for link in _chain(error)]
+
+
+def _chain(error: BaseException) -> list[BaseException]:
     chain: list[BaseException] = []
     link: BaseException | None = error
     while link is not None and len(chain) < _MAX_CAUSES and not any(link is seen for seen in chain):
         chain.append(link)
         hidden = link.__cause__ is None and link.__suppress_context__
         link = None if hidden else link.__context__ if link.__cause__ is None else link.__cause__
-    return [_describe(link) for link in chain]
+    return chain
 
 
 def _describe(error: BaseException) -> dict[str, Any]:
@@ -93,8 +97,22 @@ def rebuild_error(chain: list[dict[str, Any]], pickled: Sequence[Any] = ()) -> E
     for error, cause in zip(errors, errors[1:]):
         error.__cause__ = cause
     if pickled:
-        errors[0]._pickled = pickled
+        errors[0].pickled_original = pickled
     return errors[0]
+
+
+def copy_error(error: Any) -> ExecutionException:
+    """The same error with no traceback. The two share their attributes."""
+    copy: ExecutionException = type(error).__new__(type(error), *error.args)
+    copy.__dict__, copy.__cause__ = error.__dict__, error.__cause__
+    return copy
+
+
+def without_frames(error: BaseException) -> BaseException:
+    """The error, with the tracebacks of its whole chain dropped."""
+    for link in _chain(error):
+        link.__traceback__ = None
+    return error
 
 
 def as_failure(error: BaseException) -> ExecutionException:

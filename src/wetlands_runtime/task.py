@@ -2,7 +2,7 @@
 
 from concurrent.futures import InvalidStateError
 
-from .tasks.state import TaskEventType, TaskStatus
+from .tasks.status import TaskEventType, TaskStatus
 from .tasks.task import Task, TaskEvent
 from .worker.handle import RemoteTaskHandle
 

@@ -8,7 +8,7 @@ class TransferError(Exception):
 
 
 class NoSpaceError(TransferError):
-    """Memory or disk is too full for a value. A strategy raises it to have its fallback tried."""
+    """An error for a value that memory or disk has no room for. It has a strategy's fallback tried."""
 
     @classmethod
     def of(cls, where: str, needed: int, free: int, remedy: str) -> NoSpaceError:

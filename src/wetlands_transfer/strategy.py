@@ -40,7 +40,7 @@ class TransferStrategy(Protocol):
 
 
 class ArgumentTransferStrategy:
-    """Base class of strategies. Define `prepare` and `finalize`, or only `prepare_arg` and `restore_arg`.
+    """The base of strategies. Define `prepare` and `finalize`, or only `prepare_arg` and `restore_arg`.
 
     Attributes:
         name: What callers write in `transfer=`.

@@ -38,6 +38,7 @@ CALLS = {
 }
 
 
+@pytest.mark.needs("long")
 @pytest.mark.parametrize(("call", "name"), [*product(["execute", "map"], STRATEGIES), ("map_tasks", "file")])
 def test_one_ctrl_c_stops_native_code_and_no_new_task_starts(backend, start_host, tmp_path, call, name):
     log, started = tmp_path / "log", 1 if call == "execute" else 2
@@ -48,6 +49,7 @@ def test_one_ctrl_c_stops_native_code_and_no_new_task_starts(backend, start_host
     assert len(log.read_text()) == started
 
 
+@pytest.mark.needs("long")
 @pytest.mark.parametrize("name", STRATEGIES)
 def test_ctrl_c_in_the_middle_of_a_copy(backend, start_host, name):
     """A thread watches for the copy, so that the signal cannot miss it."""
@@ -77,6 +79,7 @@ def test_ctrl_c_in_the_middle_of_a_copy(backend, start_host, name):
     assert host.communicate(timeout=60) == ("0\n2\n", "")
 
 
+@pytest.mark.needs("long")
 def test_ctrl_c_at_any_moment_leaves_the_environment_usable(tmp_path):
     program = """
     import random, signal

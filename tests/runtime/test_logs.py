@@ -1,6 +1,10 @@
 import logging
 
+import pytest
+
 from support import TARGETS, TASKS, run_program
+
+pytestmark = pytest.mark.portable
 
 
 def test_all_output_reaches_logging_with_its_context_before_the_call_returns(env, caplog):

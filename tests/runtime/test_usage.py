@@ -15,6 +15,8 @@ from wetlands_transfer.strategies import FileTransfer
 
 from support import run_program
 
+pytestmark = pytest.mark.portable
+
 LAB = """
 import os, time
 
@@ -68,6 +70,7 @@ def report(event):
             print("canceled")
 
 
+@pytest.mark.needs("index")
 def test_submit_and_wait_in_a_pinned_environment():
     env = EnvironmentManager().create("numpy", {"pip": ["numpy==2.2.4"]})
     env.launch()
@@ -177,6 +180,7 @@ def test_an_async_event_stream(env, capsys):
     ]
 
 
+@pytest.mark.needs("qt")
 def test_qt_signals_carry_events_to_the_gui_thread(tmp_path):
     program = """
         import threading

@@ -15,6 +15,8 @@ from wetlands_transfer.pickling.pickler import dumps
 from support import LARGE, TARGETS, assert_same, run_program
 from support.parcels import ship
 
+pytestmark = pytest.mark.portable
+
 CORE = ["pickle", "file", "shared_memory"]
 leaf_dtypes = hnp.scalar_dtypes() | hnp.byte_string_dtypes() | hnp.unicode_string_dtypes()
 dtypes = leaf_dtypes | hnp.array_dtypes(leaf_dtypes, allow_subarrays=True, max_size=3)

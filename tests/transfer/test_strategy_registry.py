@@ -17,6 +17,8 @@ from wetlands_transfer.strategies import FileTransfer
 from support import STRATEGIES, run_program
 from support.parcels import ship
 
+pytestmark = pytest.mark.portable
+
 
 class Counting(ArgumentTransferStrategy):
     name = "counting"

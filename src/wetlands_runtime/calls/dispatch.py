@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import inspect
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from ..pool.job import Job
-from ..wire.own_errors import own_types
-from .executor import name_of
-from .options import Transfer, captured
+from ..pool.control import JobControl
+from ..wire.own_errors import OwnTypes
+from .options import CallOptions, PoolSource, Transfer, name_of
 from .stream import Stream, StreamJob
-
-if TYPE_CHECKING:
-    from ..environment import Environment
 
 
 class Destination(NamedTuple):
-    """What one `env.dispatching()` block asks for."""
+    """The environment and the choices of one `env.dispatching()` block."""
 
-    env: Environment
+    source: PoolSource
     transfer: Transfer
     result_transfer: str | None
 
@@ -28,34 +24,19 @@ class Destination(NamedTuple):
         if inspect.iscoroutinefunction(kinds[0]) or inspect.iscoroutinefunction(kinds[1]):
             return self._await(routine, args, kwargs)
         if inspect.isgeneratorfunction(kinds[0]) or inspect.isasyncgenfunction(kinds[0]):
-            job = self._job("stream", routine, args, kwargs, kind=StreamJob)
-            job.task.start()
-            return _RoutineStream(job, 0, self.transfer if isinstance(self.transfer, str) else None)
-        task = self._job("call", routine, args, kwargs, copy=False).task
-        with own_types():
-            return task._value()
+            return Stream(
+                self._job("stream", routine, args, kwargs, kind=StreamJob), 0, self.transfer, OwnTypes
+            )
+        with OwnTypes():
+            return self._job("call", routine, args, kwargs, copy=False).run()
 
     async def _await(self, routine: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        task = self._job("call", routine, args, kwargs).task.start()
-        with own_types():
-            return await task
+        with OwnTypes():
+            return await self._job("call", routine, args, kwargs).submit()
 
-    def _job(self, mode: str, routine: Any, args: Any, kwargs: Any, **options: Any) -> Any:
-        retries = 0 if mode == "stream" else None  # None stands for the environment's default
-        request = self.env._request(mode, "", name_of(routine), self.transfer, self.result_transfer, retries)
-        job: Job = request.job(args, kwargs, function=routine, **options)
-        return captured(job)
-
-
-class _RoutineStream(Stream[Any]):
-    def _take(self) -> Any:
-        with own_types():
-            return super()._take()
-
-    def close(self) -> None:
-        with own_types():
-            super().close()
-
-    async def aclose(self) -> None:
-        with own_types():
-            await super().aclose()
+    def _job(self, mode: str, routine: Any, args: Any, kwargs: Any, **choices: Any) -> JobControl[Any]:
+        retries = 0 if mode == "stream" else None
+        options = CallOptions(
+            self.source, mode, "", name_of(routine), self.transfer, self.result_transfer, retries
+        )
+        return options.job(args, kwargs, function=routine, **choices)

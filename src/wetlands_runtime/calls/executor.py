@@ -10,61 +10,41 @@ import atexit
 import concurrent.futures
 import threading
 from concurrent.futures import CancelledError, Future
-from typing import TYPE_CHECKING, Any, Callable, TypeVar
+from typing import Any, Callable, TypeVar
 
 from wetlands_transfer import TransferError
 from wetlands_transfer.engine import forks
 
-from ..pool.job import Job
+from ..background import on_main_thread
+from ..exceptions import without_frames
 from ..tasks.future import TaskFuture
-from ..tasks.state import TaskState, TaskStatus
-from ..wire.channel import Channel
+from ..tasks.status import TaskStatus
 from ..wire.own_errors import as_own_type
-from .options import Transfer, captured
-
-if TYPE_CHECKING:
-    from ..environment import Environment
+from .options import CallOptions, PoolSource, Transfer, name_of
 
 T = TypeVar("T")
 
 _busy: set[EnvironmentExecutor] = set()
 
 
-class _Future(TaskFuture[T]):
-    """Unlike a task's own future, it runs once its call is sent, and can then no longer be cancelled."""
+class _ExecutorFuture(TaskFuture[T]):
+    """A future that runs once its call is sent, and can then no longer be cancelled."""
 
-    def claim(self) -> bool:
-        """Start running, unless cancelled. A call that a dying worker never read asks again."""
-        with self._condition:
-            if not self._notified:
-                self._notified = True
-                self.set_running_or_notify_cancel()
-            return not self.cancelled()
-
-    def settle(self, state: TaskState) -> None:
-        self._task = None
+    def take_outcome(self) -> None:
+        state = self.task_state
         if not self.claim():
             return
         if state.status is TaskStatus.COMPLETED:
             self.set_result(state.result)
         else:
-            self.set_exception(CancelledError() if state.exception is None else as_own_type(state.exception))
-
-
-class _Job(Job):
-    future: _Future[Any]
-
-    def send(self, channel: Channel) -> None:
-        if not self.future.claim():
-            raise CancelledError
-        super().send(channel)
+            self.set_exception(CancelledError() if state.failure is None else as_own_type(state.failure))
 
 
 class EnvironmentExecutor(concurrent.futures.Executor):
-    """Runs callables on an environment's workers. Get one from `Environment.executor`."""
+    """An executor that runs callables on an environment's workers. Get one from `Environment.executor`."""
 
-    def __init__(self, env: Environment, transfer: Transfer, result_transfer: str | None) -> None:
-        self._env = env
+    def __init__(self, source: PoolSource, transfer: Transfer, result_transfer: str | None) -> None:
+        self._source = source
         self._transfers = (transfer, result_transfer)
         self._lock = threading.Lock()
         self._unfinished: dict[Future[Any], None] = {}
@@ -76,29 +56,36 @@ class EnvironmentExecutor(concurrent.futures.Executor):
     @property
     def _max_workers(self) -> int:
         """Dask reads this, to know how many calls to keep under way."""
-        return self._env._running().size
+        return self._source.running().size
 
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
         """Capture the call, and return its future. What cannot be sent fails that future."""
         self._require_open()
-        request = self._env._request("call", "", name_of(fn), *self._transfers, retries=None)
+        options = CallOptions(self._source, "call", "", name_of(fn), *self._transfers, retries=None)
         try:
-            job: _Job = captured(request.job(args, kwargs, function=fn, kind=_Job))
+            control = options.job(args, kwargs, function=fn)
+            control.capture()
         except TransferError as error:
             refused: Future[T] = Future()
-            refused.set_exception(error)
+            refused.set_exception(without_frames(error))
             return refused
-        future = job.future = job.task._future = _Future(job.task)
+        future: _ExecutorFuture[T] = _ExecutorFuture(control.job.state, control)
         try:
+            control.job.may_send = future.claim
+            control.job.state.done.when_set(future.settle)
+            Future.add_done_callback(future, self._forget)  # quick, so it may run on the pool's thread
             with self._lock:
                 self._require_open()
-                self._unfinished[future] = None
                 _busy.add(self)
-            Future.add_done_callback(future, self._forget)  # quick, so it may run on the pool's thread
-            job.task.start()
+                self._unfinished[future] = None
+            control.start()
         except BaseException:
             future.cancel()
             raise
+        if (
+            on_main_thread() and not threading.main_thread().is_alive()
+        ):  # an exit handler, perhaps the last one
+            concurrent.futures.wait([future])
         return future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
@@ -121,14 +108,9 @@ class EnvironmentExecutor(concurrent.futures.Executor):
 
     def _forget(self, future: Future[Any]) -> None:
         with self._lock:
-            del self._unfinished[future]
+            self._unfinished.pop(future, None)
             if not self._unfinished:
                 _busy.discard(self)
-
-
-def name_of(function: Any) -> str:
-    """How logs and errors name a callable."""
-    return str(getattr(function, "__qualname__", None) or type(function).__qualname__)
 
 
 def _finish_calls() -> None:

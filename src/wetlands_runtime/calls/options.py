@@ -1,16 +1,17 @@
-"""Turn what a caller wrote into a job. Every way of calling an environment goes through here."""
+"""Turn what a caller wrote into jobs. Every way of calling an environment goes through here."""
 
 from __future__ import annotations
 
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Callable, Optional, TypeVar, Union
+from typing import Any, Callable, Optional, Protocol, Union
 
 from wetlands_transfer import TransferError, registry
-from wetlands_transfer.engine import Packer, subscript
+from wetlands_transfer.engine import Packer, Snapshot, Table, subscript
 
-from ..pool.job import Job
+from ..pool.control import JobControl
+from ..pool.job import Job, Pack
 from ..pool.options import is_count
 from ..pool.pool import Pool
 from ..wire import context
@@ -18,7 +19,15 @@ from ..wire.protocol import Call
 
 ModulePath = Union[str, "os.PathLike[str]"]
 Transfer = Optional[Union[str, Mapping[Union[int, str], str]]]
-J = TypeVar("J", bound=Job)
+
+
+class PoolSource(Protocol):
+    """The part of an environment that calls need. Its workers stop once nothing refers to it."""
+
+    default_transfer: str | None
+
+    def running(self) -> Pool[Any]:
+        """The pool, launched if need be."""
 
 
 def locate(module_path: ModulePath) -> str:
@@ -46,26 +55,27 @@ def _positions(count: int) -> tuple[str, ...]:
 
 
 class CallOptions:
-    """A target and its transfer choices, from which any number of jobs can be made.
+    """A target and the choices that go with it, from which any number of jobs can be made.
 
     Args:
         module: As from `locate`. If it is empty, each job's first value is the function itself.
+        retries: None stands for the environment's default.
     """
+
+    _table: Table | None = None
 
     def __init__(
         self,
-        pool: Pool,
+        source: PoolSource,
         mode: str,
         module: str,
         function: str,
-        transfer: Transfer,
-        result_transfer: str | None,
-        default_transfer: str | None,
-        retries: int | None = None,
+        transfer: Transfer = None,
+        result_transfer: str | None = None,
+        retries: int | None = 0,
     ) -> None:
         if retries is not None and not is_count(retries, 0):
             raise ValueError(f"retries is {retries!r}. It must be a whole number, 0 or more.")
-        self.retries = pool.options.retries if retries is None else retries
         if not isinstance(function, str):
             raise TypeError(f"function is {function!r}. Give its name, or pass it to env.executor().submit.")
         if transfer is not None and not isinstance(transfer, (str, Mapping)):
@@ -74,14 +84,18 @@ class CallOptions:
             )
         if result_transfer is None and isinstance(transfer, str):
             result_transfer = transfer
-        self.pool = pool
+        pool = self.pool = source.running()
         self.transfer = transfer
-        self._names_any = not (transfer is result_transfer is default_transfer is None)
-        self.context = context.current(pool.options.context_vars) if pool.options.context_vars else []
-        directory = _working_directory()
-        self.call = Call(
-            mode, module, function, [], directory, result_transfer, default_transfer, bool(self.context)
+        self._source = source
+        self._retries = pool.options.retries if retries is None else retries
+        self._names = (
+            [] if transfer is None else [transfer] if isinstance(transfer, str) else [*transfer.values()]
         )
+        if result_transfer is not None:
+            self._names.append(result_transfer)
+        self._context = context.current(pool.options.context_vars) if pool.options.context_vars else []
+        default, directory = source.default_transfer, _working_directory()
+        self.call = Call(mode, module, function, [], directory, result_transfer, default, bool(self._context))
 
     def job(
         self,
@@ -90,8 +104,8 @@ class CallOptions:
         *,
         copy: bool = True,
         function: Callable[..., Any] | None = None,
-        kind: Callable[..., J] = Job,  # type: ignore[assignment]
-    ) -> J:
+        kind: type[Job] = Job,
+    ) -> JobControl[Any]:
         """A job that has captured nothing yet. Without `copy`, the caller must wait until it is sent."""
         values = [*args] if isinstance(args, (tuple, list)) else [args]
         count, call = len(values), self.call
@@ -106,18 +120,17 @@ class CallOptions:
         if function is not None:
             values, paths, names = [function, *values], ("the function", *paths), [None, *names]
 
+        return self.job_of(lambda packer: packer.pack(values, paths, names, copy=copy), kind, call)
+
+    def job_of(self, pack_values: Pack, kind: type[Job], call: Call) -> JobControl[Any]:
+        """A job with any blobs. The context variables go as they were when these options were made."""
+
         def pack(packer: Packer) -> Sequence[Any]:
-            if self._names_any:
-                self.check_names(packer)
-            return packer.pack(values, paths, names, copy=copy)
+            self._check_names(packer)
+            blobs = pack_values(packer)
+            return [*blobs, context.pack(self._context, packer)] if self._context else blobs
 
-        return kind(self.pool, call, self.with_context(pack) if self.context else pack, self.retries)
-
-    def with_context(self, pack: Callable[[Packer], Sequence[Any]]) -> Callable[[Packer], Sequence[Any]]:
-        """Make `pack` add the context variables, as they were when the request was made."""
-        if not self.context:
-            return pack
-        return lambda packer: [*pack(packer), context.pack(self.context, packer)]
+        return JobControl(self.pool, kind(call, self._packer(), pack, self._retries, self._source))
 
     def names_for(self, keys: list[Any]) -> list[str | None]:
         """The strategy that the call names for each position or keyword."""
@@ -132,35 +145,46 @@ class CallOptions:
                 )
         return [transfer.get(key) for key in keys]
 
-    def check(self) -> None:
-        """Raise now what every job of one positional argument would raise."""
+    def keep_registry(self) -> Snapshot:
+        """Have all jobs use the registry as it is now, and raise what every job of one item would raise.
+
+        The caller releases the snapshot after making its last job.
+        """
         self.names_for([0])
-        packer = Packer(registry, self.pool.peer, "argument")
+        packer = self._packer()
         try:
-            self.check_names(packer)
+            self._check_names(packer)
+            self._table, snapshot = packer.table, Snapshot(registry, packer.table)
+            snapshot.hold(packer.snapshot.names)
         finally:
             packer.release()
+        return snapshot
 
-    def check_names(self, packer: Packer) -> None:
+    def _packer(self) -> Packer:
+        packer = Packer(
+            registry,
+            self.pool.peer,
+            "argument",
+            self.call.default_transfer,
+            table=self._table,
+            repeatable=self._retries > 0,
+        )
+        if self._names:  # now, since the job may be captured much later
+            packer.snapshot.hold(name for name in self._names if isinstance(name, str))
+        return packer
+
+    def _check_names(self, packer: Packer) -> None:
         """A wrong name is an error even if no value would have come to it."""
-        call, transfer = self.call, self.transfer
-        if call.default_transfer is not None:
-            packer.table.entry(call.default_transfer)
-        if transfer is not None:
-            for name in [transfer] if isinstance(transfer, str) else transfer.values():
-                packer.expect(name)
-        if call.result_transfer is not None:
-            packer.expect(call.result_transfer)
+        if self.call.default_transfer is not None:
+            packer.table.entry(self.call.default_transfer)
+        for name in self._names:
+            packer.table.entry(name)
+            packer.expect(name)
 
 
-def captured(job: J) -> J:
-    """Capture the job's arguments now. If that fails, release those that were captured, and raise."""
-    try:
-        job.capture()
-    except BaseException:
-        job.task.cancel()
-        raise
-    return job
+def name_of(function: Any) -> str:
+    """How logs and errors name a callable."""
+    return str(getattr(function, "__qualname__", None) or type(function).__qualname__)
 
 
 def _working_directory() -> str | None:

@@ -2,7 +2,7 @@
 
 - The place is chosen when a routine is called, not when its coroutine or generator first runs.
 - A worker runs each call in a new context, so a routine that is called there is local.
-- Workers import this module, so it loads the host's side only when a call is dispatched.
+- Workers import this module, so it must load nothing of the host's side.
 """
 
 from __future__ import annotations
@@ -13,16 +13,13 @@ import inspect
 import types
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Callable, TypeVar, cast
+from typing import Any, Callable, TypeVar, cast
 
 from wetlands_transfer.engine import FunctionWrapper
 
-if TYPE_CHECKING:
-    from .dispatch import Destination
-
 F = TypeVar("F", bound=Callable[..., Any])
 
-_destination: ContextVar[Destination | None] = ContextVar("wetlands_destination", default=None)
+_destination: ContextVar[Callable[..., Any] | None] = ContextVar("wetlands_destination", default=None)
 
 
 def routine(function: F) -> F:
@@ -39,7 +36,7 @@ def routine(function: F) -> F:
 
 
 class _Routine(FunctionWrapper):
-    """An object, because no function can both choose at the call and be a generator function."""
+    """A function's stand-in. It is an object because no generator function can choose at the call."""
 
     def __init__(self, function: Any) -> None:
         functools.update_wrapper(self, function)
@@ -51,7 +48,7 @@ class _Routine(FunctionWrapper):
         destination = _destination.get()
         if destination is None:
             return self.__wrapped__(*args, **kwargs)
-        return destination.call(self, args, kwargs)
+        return destination(self, args, kwargs)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else types.MethodType(self, instance)
@@ -64,7 +61,8 @@ class _Routine(FunctionWrapper):
 
 
 @contextlib.contextmanager
-def dispatching(destination: Destination) -> Iterator[None]:
+def dispatching(destination: Callable[..., Any]) -> Iterator[None]:
+    """Inside the block, `destination` is called with each routine, its arguments and its keywords."""
     token = _destination.set(destination)
     try:
         yield

@@ -1,30 +1,30 @@
 """A generator in a worker, seen from the host.
 
-Each step that the consumer orders gets a future, and the worker's items settle them in order. When the
-task ends, so do all the steps that are left. The job does not refer to the stream, so dropping that is
-noticed at once.
+Each step that the consumer orders gets a latch, and the worker's items set them in order. When the task
+ends, so do all the steps that are left. The job does not refer to the stream, so dropping that is noticed
+at once.
 """
 
 from __future__ import annotations
 
 import collections
-import concurrent.futures
 import contextlib
 import time
-from concurrent.futures import Future
 from typing import Any, Generic, TypeVar
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Packer, TransferRecord
+from wetlands_transfer.engine import Packer, Peer, TransferRecord, from_finalizer
 
-from .. import background
+from ..background import Latch, run_whole
 from ..exceptions import ProtocolError
+from ..pool.control import JobControl
 from ..pool.deadlock import Waiter
-from ..pool.job import Job, Outcome
-from ..tasks.future import WAIT_SLICE
-from ..tasks.state import TaskStatus
-from ..tasks.task import INTERRUPT_GRACE, Task
-from ..wire.channel import Channel
+from ..pool.job import Job, Report
+from ..pool.worker import WorkerChannel
+from ..tasks.phases import Event, Phase
+from ..tasks.state import INTERRUPT_GRACE
+from ..tasks.status import TaskStatus
+from ..tasks.task import Task
 from ..wire.protocol import Frame, Item, Step
 
 T = TypeVar("T")
@@ -32,70 +32,62 @@ _END: Any = object()
 
 
 class StreamJob(Job):
-    """Attributes:
-    consumer: Who last asked for anything, and when.
-    """
+    """A job that yields an item for each step that is ordered."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.consumer = (Waiter.current(), time.monotonic())
-        self._steps: collections.deque[tuple[Future[Any], Packer]] = collections.deque()
-        self._unanswered: list[Future[Any]] = []
+        self._consumer = (Waiter.current(), time.monotonic())
+        self._steps: collections.deque[tuple[Latch, Packer]] = collections.deque()
+        self._unanswered: list[Latch] = []
+        self._has_gap = False  # an item would not open, and no later one may take its place
 
-    @property
-    def is_parked(self) -> bool:  # type: ignore[override]
-        return not self._steps and not self.asked_to_stop
+    def note_consumer(self) -> None:
+        self._consumer = (Waiter.current(), time.monotonic())
 
-    def order(self, action: str, value: Any, name: str | None) -> Future[Any]:
-        """Order one step. Its future gives the item, or `_END`."""
-        future: Future[Any] = Future()
-        packer = Packer(registry, self.pool.peer, "argument", self.call.default_transfer)
+    def paused_for(self) -> tuple[Waiter, float] | None:
+        return self._consumer if not self._steps and self.lifecycle.phase <= Phase.RUNNING else None
+
+    def order(self, action: str, value: Any, name: str | None, peer: Peer) -> Latch:
+        """Order one step. Its latch gets the item, or `_END`."""
+        step = Latch()
+        packer = Packer(registry, peer, "argument", self.call.default_transfer, table=self.packer.table)
         try:
-            parcel = packer.pack([value], ["the sent value"], [name if action == "send" else None], copy=True)
-            self._note(packer.records, transient=True)
-            with self._lock:
-                if not self.is_finished:
-                    self.sent_at = time.monotonic()
-                    self._steps.append((future, packer))
+            with self.lock:  # the job keeps its strategies usable only until it has finished
+                if self.lifecycle.phase is not Phase.FINISHED:
+                    parcel = packer.pack([value], ["the sent value"], [name], copy=True)
+                    self.note(packer.records, of_output=True)
+                    self._steps.append((step, packer))
                     self.post(Step(action), parcel)
-                    return future
+                    return step
         except BaseException:
-            packer.release()
+            run_whole(packer.release)
             raise
         packer.release()
-        future.set_result(_END)
-        return future
+        self.state.done.when_set(lambda: step.set(_END))
+        return step
 
-    def ask_to_stop(self) -> None:
-        if self.is_parked:
-            self.sent_at = time.monotonic()  # the time spent parked was not the worker's silence
-        super().ask_to_stop()
-
-    def receive(self, frame: Frame, channel: Channel) -> bool:
+    def receive(self, frame: Frame, channel: WorkerChannel) -> Report | None:
         if type(frame.message) is not Item:
-            return super().receive(frame, channel)
+            report = super().receive(frame, channel)
+            self._has_gap = self._has_gap or report is not None
+            return report
         if not self._steps:
             raise ProtocolError("it sent an item that nobody had asked for")
-        values = self._open_midway(frame.blobs, channel, held=frame.message.held)
-        future, packer = self._steps.popleft()
+        outcome = self.open_midway(frame, channel, frame.message.needs_release)
+        step, packer = self._steps.popleft()
         packer.release()
-        if self.outcome is None:
-            future.set_result(values[0])
-        else:  # an item could not be unpacked, and no later one may take its place
-            self._unanswered.append(future)
-        return False
+        self._has_gap = self._has_gap or outcome.status is TaskStatus.FAILED
+        self._unanswered.append(step) if self._has_gap else step.set(outcome.value)
+        return (Event.BAD_VALUE, outcome) if outcome.status is TaskStatus.FAILED else None
 
-    def finish(self, outcome: Outcome) -> None:
-        super().finish(outcome)
-        while self._unanswered:
-            self._unanswered.pop().set_result(_END)
-
-    def _release(self) -> None:
-        super()._release()
+    def finish(self) -> None:
         while self._steps:
-            future, packer = self._steps.popleft()
+            step, packer = self._steps.popleft()
             packer.release()
-            self._unanswered.append(future)
+            self._unanswered.append(step)
+        super().finish()
+        while self._unanswered:
+            self._unanswered.pop().set(_END)
 
 
 class Stream(Generic[T]):
@@ -108,15 +100,28 @@ class Stream(Generic[T]):
         task: The task that runs the generator, for its progress, outputs, events and forced cancellation.
     """
 
-    def __init__(self, job: StreamJob, prefetch: int, transfer: str | None) -> None:
-        self.task: Task[Any] = job.task
-        self._job = job
+    def __init__(
+        self,
+        control: JobControl[StreamJob],
+        prefetch: int,
+        transfer: Any,
+        errors: Any = contextlib.nullcontext,
+    ) -> None:
+        self.task: Task[Any] = control.task()
+        self._control = control
+        self._errors = errors  # makes the `with` block that the task's error is raised in
+        self._job = control.job
         self._prefetch = prefetch
-        self._transfer = transfer
-        self._ordered: collections.deque[Future[Any]] = collections.deque()
+        self._transfer = transfer if isinstance(transfer, str) else None
+        self._ordered: collections.deque[Latch] = collections.deque()
         self._begun = False
         self._over = False
-        self._order_ahead(prefetch)
+        try:
+            control.submit()
+            self._order_ahead(prefetch)
+        except BaseException:
+            self._interrupt()
+            raise
 
     @property
     def result(self) -> Any:
@@ -144,11 +149,10 @@ class Stream(Generic[T]):
 
     def close(self) -> None:
         """Stop the generator at its next `yield`, wait for its `finally` to run, and free the worker."""
-        unheard = self._stop()
         try:
-            self.task.wait_for(check=unheard)
+            self._raise_failure(self._stop())
         except KeyboardInterrupt:
-            self.task.cancel(force=True, grace=INTERRUPT_GRACE)
+            self._interrupt()
             raise
 
     def __aiter__(self) -> Stream[T]:
@@ -169,14 +173,14 @@ class Stream(Generic[T]):
         """`close`, without blocking the event loop."""
         unheard = self._stop()
         await self.task.__aexit__()
-        self.task.wait_for(check=unheard)
+        self._raise_failure(unheard)
 
     def __enter__(self) -> Stream[T]:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is KeyboardInterrupt:
-            self.task.cancel(force=True, grace=INTERRUPT_GRACE)
+            self._interrupt()
         self.close()
 
     async def __aenter__(self) -> Stream[T]:
@@ -185,41 +189,37 @@ class Stream(Generic[T]):
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
-    def __del__(self, from_finalizer: Any = background.from_finalizer) -> None:
-        if not self.task.status.is_finished():
+    def __del__(self, from_finalizer: Any = from_finalizer) -> None:
+        if hasattr(self, "task") and not self.task.status.is_finished():
             from_finalizer(self.task.cancel)
 
     def _step(self, action: str, value: Any) -> T:
-        if self._over:
-            raise StopIteration
-        future = self._order(action, value)
         try:
-            while not future.done():
-                with contextlib.suppress(concurrent.futures.TimeoutError):
-                    future.result(WAIT_SLICE)
-                self.task._still_waiting(None)
-        except BaseException:
-            self.task.cancel(force=True, grace=INTERRUPT_GRACE)
+            if self._over:
+                raise StopIteration
+            self._job.state.wait(self._order(action, value), self._control)
+            item: T = self._take()
+            if item is _END:
+                raise StopIteration(self._job.state.result)
+            return item
+        except Exception:
             raise
-        item: T = self._take()
-        if item is _END:
-            raise StopIteration(self.result if self.task.status is TaskStatus.COMPLETED else None)
-        return item
+        except BaseException:
+            self._interrupt()
+            raise
 
     async def _astep(self, action: str, value: Any) -> T:
-        import asyncio
-
         if self._over:
             raise StopAsyncIteration
         # If this wait is canceled, the step stays ordered, and the next one gets its item.
-        await self.task._until(asyncio.wrap_future(self._order(action, value)))
+        await self._job.state.wait_async(self._order(action, value), self._control)
         item: T = self._take()
         if item is _END:
             raise StopAsyncIteration
         return item
 
-    def _order(self, action: str, value: Any) -> Future[Any]:
-        self._job.consumer = (Waiter.current(), time.monotonic())
+    def _order(self, action: str, value: Any) -> Latch:
+        self._job.note_consumer()
         if action == "send" and value is None:
             self._order_ahead(1)
         elif self._prefetch or self._ordered:
@@ -234,28 +234,43 @@ class Stream(Generic[T]):
         ):
             raise TypeError(f"throw needs an exception, not {value!r}.")
         else:
-            self._ordered.append(self._job.order(action, value, self._transfer))
+            self._ordered.append(
+                self._job.order(
+                    action, value, self._transfer if action == "send" else None, self._control.pool.peer
+                )
+            )
         self._begun = True
         return self._ordered[0]
 
     def _order_ahead(self, steps: int) -> None:
         while len(self._ordered) < steps:
-            self._ordered.append(self._job.order("send", None, None))
+            self._ordered.append(self._job.order("send", None, None, self._control.pool.peer))
 
     def _take(self) -> Any:
-        item = self._ordered.popleft().result()
+        item = self._ordered.popleft().value
         if item is _END:
             self._over = True
             self._ordered.clear()
-            self.task.wait_for()
+            self._raise_failure(True)
         else:
             self._order_ahead(self._prefetch)
         return item
+
+    def _raise_failure(self, is_news: bool) -> None:
+        """Wait for the end, and raise the task's error if the consumer has yet to hear it."""
+        with self._errors():
+            self.task.wait_for(check=is_news)
 
     def _stop(self) -> bool:
         """Ask the generator to stop, and say whether an error from here on would be news to the consumer."""
         unheard = not self._over and not self.task.status.is_finished()
         self._over = True
         self._ordered.clear()
-        self.task.cancel()
+        self._control.cancel(None)
         return unheard
+
+    def _interrupt(self) -> None:
+        """An item may have been lost on its way to the consumer, so no later one is given."""
+        self._over = True
+        self._control.cancel(INTERRUPT_GRACE)
+        self._ordered.clear()

@@ -13,8 +13,9 @@ import contextlib
 import itertools
 import os
 import threading
+import weakref
 from collections.abc import Coroutine, Sequence
-from typing import TYPE_CHECKING, Any, Callable
+from typing import Any, Callable, Protocol
 
 from distributed.core import ConnectionPool
 
@@ -24,15 +25,23 @@ from .messages import HANDLER, NodeMessage, decode_messages, encode_messages
 from .node import Plan, open_node, versions
 from .uploads import UPLOAD_BYTES, can_upload, upload
 
-if TYPE_CHECKING:
-    from .remote_worker import RemoteWorker
-
 _DIRECT_SECONDS = 5.0
 _CLOSE_SECONDS = 10.0
 
 
+class Addressee(Protocol):
+    """A worker on the node, as far as its messages go."""
+
+    name: str
+
+    def deliver(self, message: NodeMessage) -> None: ...
+    def give_up(self, why: str) -> None: ...
+
+
 class Connection:
-    """Args:
+    """The host's line to one node.
+
+    Args:
         tell: Is called with this and each message that is not about a worker. It must not wait.
 
     Attributes:
@@ -53,8 +62,8 @@ class Connection:
         self._loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop
         self._tell = tell
         self._lock = threading.Lock()
-        self._workers: dict[str, RemoteWorker] = {}
-        self._staged: dict[int, tuple[PreparedValue, Any]] = {}  # by id, which holding the blob keeps its own
+        self._workers: dict[str, Addressee] = {}
+        self._staged: dict[int, tuple[weakref.ref[PreparedValue], Any]] = {}  # by the id of the blob
         self._staging: dict[int, asyncio.Task[None]] = {}
         self._uploads = itertools.count(1)
         self._lines: dict[str, list[NodeMessage]] = {}
@@ -65,13 +74,13 @@ class Connection:
         self._keepalive = client.submit(bool, key=self.name, workers=[address], priority=1 << 20)
         self._soon(lambda: self._spawn(self._listen(plan)))
 
-    def attach(self, worker: RemoteWorker) -> None:
+    def attach(self, worker: Addressee) -> None:
         with self._lock:
             if self.trouble is not None:
                 raise ConnectionError(f"its node {self.address} is gone")
             self._workers[worker.name] = worker
 
-    def detach(self, worker: RemoteWorker) -> None:
+    def detach(self, worker: Addressee) -> None:
         with self._lock:
             self._workers.pop(worker.name, None)
 
@@ -86,15 +95,15 @@ class Connection:
         """Have the node keep a blob of a prepared value, and return the number that stands for it."""
         with self._lock:
             if id(blob) not in self._staged:
-                self._staged[id(blob)] = prepared, blob
+                self._staged[id(blob)] = weakref.ref(prepared), blob
                 self._soon(self._stage, blob)
         return id(blob)
 
     def drop_unused(self) -> None:
-        """Free the node's copies of prepared values that have been cleaned up."""
+        """Free the node's copies of prepared values that have been cleaned up or dropped."""
         with self._lock:
-            for number, (prepared, blob) in list(self._staged.items()):
-                if prepared.is_released:
+            for number, (reference, blob) in list(self._staged.items()):
+                if (prepared := reference()) is None or prepared.is_released:
                     del self._staged[number]
                     self._soon(lambda blob: self._spawn(self._unstage(blob)), blob)
 

@@ -19,9 +19,11 @@ _ALIGNMENT = 16
 
 
 class NodeMessage(NamedTuple):
-    """Attributes:
-    worker: The worker process that it concerns, if any.
-    fields: Plain data and protocol messages, never the user's values.
+    """A message between host and node.
+
+    Attributes:
+        worker: The worker process that it concerns, if any.
+        fields: Plain data and protocol messages, never the user's values.
     """
 
     kind: str

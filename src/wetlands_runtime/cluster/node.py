@@ -20,10 +20,9 @@ from wetlands_transfer import __version__
 from wetlands_transfer.engine import scratch, shared_blobs, trim_idle
 
 from .. import background
-from ..environment_manager import EnvironmentManager
 from ..pool.guardian import Guardian
 from ..pool.process import Emit, WorkerProcess
-from ..provision.installation import Installation
+from ..provision.opening import open_installation
 from ..wire import protocol
 from ..worker import relayed
 from .messages import HANDLER, POLL_SECONDS, NodeMessage, decode_messages, encode_messages
@@ -40,7 +39,7 @@ _nodes: dict[str, Node] = {}
 
 
 class Plan(NamedTuple):
-    """How a node gets the environment: from the recipe, at the path, or else as its own interpreter."""
+    """An environment for a node to get: from the recipe, at the path, or else its own interpreter."""
 
     name: str
     recipe: dict[str, Any] | None
@@ -84,8 +83,10 @@ async def _handle_upload(comm: Any, node: str, number: int, nbytes: int, repeata
 
 
 class Node:
-    """Attributes:
-    staged: Blobs that came ahead of their frames, by number: those of prepared values, and uploads.
+    """One launch's part of a Dask worker.
+
+    Attributes:
+        staged: Blobs that came ahead of their frames, by number: those of prepared values, and uploads.
     """
 
     def __init__(self, name: str, plan: Plan, worker: Any) -> None:
@@ -187,10 +188,11 @@ class Node:
                 self.staged[number] = blob
 
     def _live(self) -> None:
-        manager = EnvironmentManager()
+        plan, installation = self._plan, None
         try:
             try:
-                self._installation = _installation_for(self._plan, manager)
+                installation = open_installation(plan.name, plan.recipe, plan.path, isolated=plan.isolated)
+                self._installation = installation
                 self._variables = self._installation.environ(self._plan.activate_commands)
                 self._guardian = Guardian(self._mark, scratch.default_directory())
                 scratch.sweep()
@@ -202,7 +204,8 @@ class Node:
                 pass
         finally:
             self._close()
-            manager.exit()
+            if installation is not None:
+                installation.release()
 
     def _is_wanted(self) -> bool:
         """Dask may move the keepalive, and a host in a debugger is silent, so only both mean the end."""
@@ -229,11 +232,3 @@ class Node:
         if self._guardian is not None:
             self._guardian.dismiss()
         trim_idle()
-
-
-def _installation_for(plan: Plan, manager: EnvironmentManager) -> Installation:
-    if plan.recipe is not None:
-        return manager.create(plan.name, plan.recipe, isolated=plan.isolated).installation
-    return (
-        manager.main_environment if plan.path is None else manager.load(plan.name, plan.path)
-    ).installation

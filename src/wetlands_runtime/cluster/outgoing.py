@@ -13,7 +13,7 @@ _MAX_BYTES = 64 << 20
 
 
 class OutgoingMessages:
-    """Make it and `take` from it on the event loop. Any other thread may `put`."""
+    """A bounded queue. Make it and `take` from it on the event loop. Any other thread may `put`."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()

@@ -18,12 +18,16 @@ _MAX_DEMAND = 1000
 
 
 class _Issued(NamedTuple):
+    """A placeholder that has not started."""
+
     future: Any
     nodes: dict[str, str]
     at: float
 
 
 class Placeholders:
+    """One pool's placeholders."""
+
     def __init__(self, client: Any, environment: str) -> None:
         self._client = client
         self._prefix = f"wetlands_{environment}"

@@ -1,4 +1,4 @@
-"""The local pool, with its workers on whichever nodes the scheduler has, and with Dask to place its jobs.
+"""A pool with its workers on whichever nodes the scheduler has, and with Dask to place its jobs.
 
 - Queueing, cancelling, timeouts, retries and the replacing of workers are inherited, so they are the same.
 - Every job goes through the queue, and leaves it only for a placeholder that Dask has started.
@@ -13,7 +13,7 @@ import contextlib
 import logging
 import queue
 import time
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import dask.config
 import dask.utils
@@ -22,13 +22,15 @@ import distributed
 from wetlands_transfer.engine import Peer, scratch
 
 from .. import background
+from ..background import WAIT_SLICE
 from ..exceptions import ExecutionException
+from ..pool import supervisor
 from ..pool.guardian import Guardian
-from ..pool.job import Job, Outcome
-from ..pool.options import Options
-from ..pool.pool import Pool
-from ..pool.slot import Slot, Worker
-from ..tasks.future import WAIT_SLICE
+from ..pool.job import Job
+from ..pool.options import LaunchOptions
+from ..pool.pool import Assignment, Pool, no_worker
+from ..pool.slot import Slot
+from ..pool.worker import Worker
 from .connection import Connection
 from .messages import NodeMessage
 from .node import Plan
@@ -50,15 +52,17 @@ _PATIENCE_SECONDS = 600.0  # with no node at all, unless that setting says other
 
 
 class _NodeSlot(Slot):
-    def __init__(self, pool: Pool, index: int, node: Connection) -> None:
-        super().__init__(pool, index)
+    """A slot on one node, with the placeholder that its worker runs on."""
+
+    def __init__(self, environment: str, index: int, node: Connection) -> None:
+        super().__init__(environment, index)
         self.node = node
         self.placeholder: str | None = None
         self.expiry = 0.0
 
     @property
     def is_idle(self) -> bool:
-        return self.ready and self.job is None and self.node.trouble is None
+        return self.is_ready and self.job is None and self.node.trouble is None
 
     def end_placeholder(self) -> None:
         key, self.placeholder = self.placeholder, None
@@ -66,13 +70,11 @@ class _NodeSlot(Slot):
             self.node.send(NodeMessage("used", "", (key,)))
 
 
-class ClusterPool(Pool):
-    """Workers on a Dask cluster."""
+class ClusterPool(Pool[_NodeSlot]):
+    """A pool whose workers are on a Dask cluster."""
 
-    _slots: list[_NodeSlot]  # type: ignore[assignment]
-
-    def __init__(self, installation: Installation, options: Options) -> None:
-        """Wait until one node is ready, and each that the cluster has now is ready or has failed."""
+    def __init__(self, installation: Installation, options: LaunchOptions) -> None:
+        super().__init__(installation.name, options)
         self._client = _checked(options)
         path = None if installation.recipe is not None or installation.is_host else str(installation.python)
         self._plan = Plan(
@@ -88,101 +90,90 @@ class ClusterPool(Pool):
         self._is_launched = False
         self._breakdown: str | None = None
         self._thread: Any = None
-        super().__init__(installation, options)
+        self._variables = [options.variables_for(index) for index in range(options.max_workers)]
 
-    def _start(self) -> None:
-        self._slots = []
-        self._variables = [self.options.variables_for(index) for index in range(self.options.max_workers)]
-        self._guardian = Guardian(self._mark, scratch.default_directory())  # for our files on shared storage
+    def launch(self) -> None:
+        """Wait until one node is ready, and each that the cluster has now is ready or has failed."""
+        self.guardian = Guardian(self.mark, scratch.default_directory())  # for our files on shared storage
         scratch.sweep()
         self._thread = background.start("cluster", self._serve)
-        with self._lock:
-            while self.peer.python is None or any(map(self._is_coming, self._first_nodes)):
-                if (cause := self._why_no_worker()) is not None:
-                    raise ExecutionException(f"launch: {self.label} has no worker. {cause}")
-                self._changed.wait(WAIT_SLICE)
-            self._is_launched = True
+        while not self._is_launched:
+            with self.lock:
+                self._is_launched = bool(self.peer.python) and not any(
+                    map(self._is_coming, self._first_nodes)
+                )
+                cause = None if self._is_launched else self.why_no_worker()
+            if cause is not None:
+                raise ExecutionException(f"launch: {self.label} has no worker. {cause}")
+            self.changed.wait(0 if self._is_launched else WAIT_SLICE)
 
-    @property
-    def size(self) -> int:
-        return max(len(self._slots), 1)
-
-    def put_back(self, job: Job) -> None:
-        super().put_back(job)
+    def release(self) -> None:
         self._news.put(None)
+        if self._thread is not None:
+            self._thread.join(_ANSWER_SECONDS)
+        closings = [node.close() for node in list(self._nodes.values())]
+        self._nodes = {}
+        self._placeholders.close()
+        if self._client.status == "running":
+            concurrent.futures.wait(closings, 3 * _ANSWER_SECONDS)
 
-    def close(self) -> None:
-        try:
-            super().close()
-        finally:
-            self._news.put(None)
-            if self._thread is not None and self.closing.is_set():
-                self._thread.join(_ANSWER_SECONDS)
-                closings = [node.close() for node in list(self._nodes.values())]
-                self._nodes, self._thread = {}, None
-                self._placeholders.close()
-                if self._client.status == "running":
-                    concurrent.futures.wait(closings, 3 * _ANSWER_SECONDS)
+    # For supervisors.
 
-    # For slots.
+    def supervise(self, slot: _NodeSlot) -> None:
+        supervisor.start(self, slot)
 
-    def new_worker(self, slot: Slot) -> Worker:
-        node = cast(_NodeSlot, slot).node
-        return cast(Worker, RemoteWorker(node, slot, self._variables[slot.index], self._sources))
+    def new_worker(self, slot: _NodeSlot) -> Worker:
+        return RemoteWorker(slot.node, slot, self._variables[slot.index], self._sources)
 
-    def slot_ready(self, slot: Slot) -> None:
+    def worker_ready(self, slot: _NodeSlot) -> None:
         assert slot.hello is not None
         python = (slot.hello.python[0], slot.hello.python[1])
-        with self._lock:
+        with self.lock:
             if self.peer.python is None:
                 lacks = frozenset(slot.hello.lacks)
                 self.peer = Peer(self.label, python, lacks, remote=True, offer_file=self._sources.promise)
         if python == self.peer.python:
-            super().slot_ready(slot)
+            super().worker_ready(slot)
         else:  # a job is packed before anyone knows its node, and may hold bytecode
             trouble = "it runs Python {}.{}, unlike the others. Give the environment one Python version."
-            cast(_NodeSlot, slot).node.lose(trouble.format(*python), unfit=True)
+            slot.node.lose(trouble.format(*python), unfit=True)
 
-    def slot_lost(self, slot: Slot) -> tuple[Job | None, Outcome | None]:
-        lost = super().slot_lost(slot)
-        cast(_NodeSlot, slot).end_placeholder()
-        return lost
+    def worker_lost(self, slot: _NodeSlot) -> Job | None:
+        job = super().worker_lost(slot)
+        slot.end_placeholder()
+        return job
 
     # Under the lock.
 
-    def _idle_slot(self, job: Job) -> None:
+    def idle_slot(self, job: Job) -> None:
         return None
 
-    def _enqueue(self, job: Job) -> bool:
-        if self._breakdown is not None:
-            raise ExecutionException(f"{job.target} has no worker left to run on. {self._breakdown}")
+    def enqueue(self, job: Job, *, again: bool = False) -> bool:
+        if self._breakdown is not None and not again:
+            raise no_worker(job, self._breakdown)
         self._news.put(None)
-        return super()._enqueue(job)
+        return super().enqueue(job, again=again)
 
-    def _refill(self, slot: Slot) -> Job | None:
-        assert isinstance(slot, _NodeSlot)
-        slot.job = None
+    def refill(self, slot: _NodeSlot) -> Assignment | None:
         # With a job for every idle worker, Dask has no choice to make, and asking it would only take time.
-        if slot.placeholder and slot.is_idle and time.monotonic() < slot.expiry and self._backlog() >= 0:
-            slot.job = self._queue.popitem(last=False)[0]
-        else:
-            slot.end_placeholder()
-            self._news.put(None)
-        self._changed.notify_all()
-        return slot.job
+        if slot.placeholder and slot.is_idle and time.monotonic() < slot.expiry and self.backlog() >= 0:
+            return super().refill(slot)
+        slot.end_placeholder()
+        self._news.put(None)
+        return None
 
-    def _backlog(self) -> int:
+    def backlog(self) -> int:
         """A job that only awaits its placeholder is not waiting for a worker."""
-        return len(self._queue) - sum(slot.is_idle for slot in self._slots)
+        return len(self.queue) - sum(slot.is_idle for slot in self.slots)
 
     def _is_coming(self, node: Connection) -> bool:
-        starting = (slot.running and slot.hello is None for slot in self._slots if slot.node is node)
+        starting = (slot.is_supervised and slot.hello is None for slot in self.slots if slot.node is node)
         return node.trouble is None and (not node.is_ready or any(starting))
 
-    def _is_deadlocked(self, coroutine: object) -> bool:
-        return not any(map(self._is_coming, self._nodes.values())) and super()._is_deadlocked(coroutine)
+    def is_deadlocked(self, coroutine: object) -> bool:
+        return not any(map(self._is_coming, self._nodes.values())) and super().is_deadlocked(coroutine)
 
-    def _why_no_worker(self, last: Slot | None = None) -> str | None:
+    def why_no_worker(self, last: _NodeSlot | None = None) -> str | None:
         if self._breakdown is not None:
             return self._breakdown
         if self._empty_since is not None:
@@ -194,13 +185,13 @@ class ClusterPool(Pool):
                 )
         causes = []
         for node in self._nodes.values():
-            slots = [slot for slot in self._slots if slot.node is node]
+            slots = [slot for slot in self.slots if slot.node is node]
             if node.is_unfit:
                 causes.append(f"Node {node.address} is of no use: {node.trouble}")
-            elif node.trouble is not None or not slots or any(slot.running for slot in slots):
+            elif node.trouble is not None or not slots or any(slot.is_supervised for slot in slots):
                 return None
             else:
-                causes.append(str(slots[0].error))
+                causes.append(slots[0].trouble)
         return "\n".join(causes[:_MAX_CAUSES]) or None
 
     # On the pool's own thread.
@@ -208,7 +199,7 @@ class ClusterPool(Pool):
     def _serve(self) -> None:
         due = 0.0
         try:
-            while not self.closing.is_set():
+            while not self.closing.is_set:
                 if time.monotonic() >= due:
                     self._look_around()
                     due = time.monotonic() + _TICK_SECONDS
@@ -221,12 +212,12 @@ class ClusterPool(Pool):
         except Exception as error:
             status = self._client.status
             cause = f"{type(error).__name__}: {error}" if status == "running" else f"its client is {status}"
-            with self._lock:
+            with self.lock:
                 self._breakdown = f"The cluster is out of reach ({cause}). Launch again with a new client."
             for node in self._nodes.values():
                 node.lose(cause)
                 node.close()
-            self._fail_queue(self._breakdown)
+            self.fail_queued(self._breakdown)
 
     def _look_around(self) -> None:
         if self._client.status != "running":
@@ -248,15 +239,15 @@ class ClusterPool(Pool):
                 node.close()
         for address in addresses.keys() - self._nodes.keys():
             nodes[address] = Connection(self._client, address, self._plan, lambda *news: self._news.put(news))
-        with self._lock:
+        with self.lock:
             self._nodes = nodes
             self._first_nodes = self._first_nodes or list(nodes.values())
-            self._slots = [slot for slot in self._slots if slot.running or slot.node.trouble is None]
-            demand = self._backlog() if self._is_launched else int(not nodes)
+            self.slots = [slot for slot in self.slots if slot.is_supervised or slot.node.trouble is None]
+            demand = self.backlog() if self._is_launched else int(not nodes)
             was_empty = self._empty_since is not None
-            starved = not addresses and (bool(self._queue) or not self._is_launched)
+            starved = not addresses and (bool(self.queue) or not self._is_launched)
             self._empty_since = (self._empty_since or time.monotonic()) if starved else None
-            cause = self._why_no_worker()
+            cause = self.why_no_worker()
         if starved and not was_empty:
             _log.warning("The cluster has no node, so %s is waiting for one.", self.label)
         if (error := self._placeholders.tidy()) is not None:
@@ -265,48 +256,40 @@ class ClusterPool(Pool):
                 "has wetlands-transfer too."
             )
         if cause is not None:
-            self._fail_queue(cause)
+            self.fail_queued(cause)
         self._placeholders.show_demand(max(demand, 0))
 
     def _hear(self, node: Connection, message: NodeMessage) -> None:
         if message.kind == "placeholder":
             self._use_placeholder(node, message.fields[0])
         elif message.kind == "ready":
-            slots = [_NodeSlot(self, index, node) for index in range(self.options.max_workers)]
-            with self._lock:
-                if not self.closing.is_set():
-                    self._slots, node.is_ready = [*self._slots, *slots], True
+            slots = [_NodeSlot(self.name, index, node) for index in range(self.options.max_workers)]
+            with self.lock:
+                if not self.closing.is_set:
+                    self.slots, node.is_ready = [*self.slots, *slots], True
                     for slot in slots:
-                        slot.start()
+                        self.supervise(slot)
         elif node.is_unfit:
             _log.warning("Node %s is left out of %s: %s", node.address, self.label, node.trouble)
             node.close()
 
     def _use_placeholder(self, node: Connection, key: str) -> None:
         is_good = self._placeholders.redeem(key)
-        with self._lock:
-            idle = [slot for slot in self._slots if slot.node is node and slot.is_idle]
-            if not (is_good and idle and self._queue):
+        with self.lock:
+            idle = [slot for slot in self.slots if slot.node is node and slot.is_idle]
+            if not (is_good and idle and self.queue):
                 return node.send(NodeMessage("used", "", (key,)))
-            job = self._queue.popitem(last=False)[0]
+            job = self.queue.popitem(last=False)[0]
             slot = max(idle, key=lambda slot: (job.call.module in slot.modules, slot.freed_at))
-            slot.job, slot.placeholder, worker = job, key, slot.worker
+            slot.placeholder, assignment = key, self.assign(job, slot)
             slot.expiry = time.monotonic() + _PLACEHOLDER_SECONDS
-        self._dispatch(slot, job, worker)
+        self.dispatch(assignment)
 
     def _ask_for_placeholders(self) -> None:
-        with self._lock:
-            idle = [slot.node for slot in self._slots if slot.is_idle]
-            count = min(len(idle), len(self._queue))
+        with self.lock:
+            idle = [slot.node for slot in self.slots if slot.is_idle]
+            count = min(len(idle), len(self.queue))
         self._placeholders.keep_issued(count, {node.address: node.name for node in idle})
-
-    def _fail_queue(self, cause: str) -> None:
-        with self._lock:
-            jobs = list(self._queue)
-            for job in jobs:
-                self._withdraw(job)
-        for job in jobs:
-            job.fail(ExecutionException(f"{job.target} has no worker left to run on. {cause}"))
 
 
 def _ask_for_nodes(client: Any) -> concurrent.futures.Future[Any]:
@@ -314,7 +297,7 @@ def _ask_for_nodes(client: Any) -> concurrent.futures.Future[Any]:
     return asyncio.run_coroutine_threadsafe(client.scheduler.ncores(), client.loop.asyncio_loop)
 
 
-def _checked(options: Options) -> Any:
+def _checked(options: LaunchOptions) -> Any:
     client = options.cluster
     if not isinstance(client, distributed.Client):
         raise TypeError(f"launch: cluster is {client!r}. Give a client: cluster=distributed.Client(...).")

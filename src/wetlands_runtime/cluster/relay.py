@@ -1,7 +1,7 @@
 """One worker process on a node, and the two threads that pass its frames to and from the host.
 
 - No value is decoded here: the node may lack its class, and have another Python and NumPy.
-- Nothing is decided here either. The host's slot replaces a dead worker, and judges its job.
+- Nothing is decided here either. The host's pool replaces a dead worker, and judges its job.
 - Whatever happens, the last message about a worker is one "ended".
 """
 
@@ -12,19 +12,17 @@ import contextlib
 import queue
 import threading
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from wetlands_transfer.engine import shared_blobs
 
 from .. import background
-from ..pool.process import WorkerProcess
+from ..pool.process import Emit, WorkerProcess
 from ..wire.protocol import Call, Canceled, Failed, Frame, Item, Message, Release, Released, Result
 from ..worker import relayed
 from .messages import NodeMessage
-from .sources import Bundle
-
-if TYPE_CHECKING:
-    from .node import Node
+from .outgoing import OutgoingMessages
+from .sources import Bundle, Copies
 
 _PATIENCE_SECONDS = 5.0  # between the end of the channel and the end of the process
 _ANSWERS = (Result, Released, Failed, Canceled)
@@ -45,8 +43,20 @@ class Order(NamedTuple):
     borrowed: frozenset[int]
 
 
+class RelayHost(Protocol):
+    """The part of a node that its relays use."""
+
+    outgoing: OutgoingMessages
+    copies: Copies
+
+    def spawn(self, name: str, variables: dict[str, str], emit: Emit) -> WorkerProcess: ...
+    def ended(self, message: NodeMessage) -> None: ...
+
+
 class Relay:
-    def __init__(self, node: Node, name: str, variables: dict[str, str]) -> None:
+    """One worker process, and the threads that serve it."""
+
+    def __init__(self, node: RelayHost, name: str, variables: dict[str, str]) -> None:
         self._node = node
         self._name = name
         self._orders: queue.SimpleQueue[Order | None] = queue.SimpleQueue()

@@ -1,4 +1,4 @@
-"""A worker process on a node, in the shape that a slot knows: its own channel, a kill and an ending.
+"""A worker process on a node, in the shape that a pool knows: its own channel, a kill and an ending.
 
 Sending only queues, so a node that has frozen holds up no thread of the host's.
 """
@@ -23,12 +23,12 @@ _KILL_SECONDS = 5.0
 
 
 class RemoteWorker:
-    """Attributes:
-    name: Also ends the names of the folders that it makes, so that we can find them if its node cannot.
-    unread: As for a channel. It is true only if the node has said so, never for a lost node.
-    """
+    """A worker on a node, which is also its own channel.
 
-    is_process = True
+    Attributes:
+        name: Also ends the names of the folders that it makes, so that we can find them if its node cannot.
+        unread: As for a channel. It is true only if the node has said so, never for a lost node.
+    """
 
     def __init__(self, node: Connection, slot: Slot, variables: dict[str, str], sources: Collector) -> None:
         self.name = os.urandom(8).hex()
@@ -47,10 +47,6 @@ class RemoteWorker:
         self._unkilled = threading.Lock()
         node.attach(self)
         node.send_in_order(NodeMessage("start", self.name, (variables,)))
-
-    @property
-    def closed(self) -> bool:
-        return self._ending is not None
 
     def deliver(self, message: NodeMessage) -> None:
         self._received.put(message)

@@ -22,9 +22,11 @@ Parts = tuple[str, ...]  # a relative path, on any system
 
 
 class Bundle(NamedTuple):
-    """Attributes:
-    key: The path that was asked for, and the name that the host has imported it under, if it has.
-    paths: The files by the host's paths for them.
+    """A user's file, with those that it imports.
+
+    Attributes:
+        key: The path that was asked for, and the name that the host has imported it under, if it has.
+        paths: The files by the host's paths for them.
     """
 
     key: tuple[str, ...]
@@ -34,7 +36,7 @@ class Bundle(NamedTuple):
 
 
 class Collector:
-    """The host's side. It gives the same bundle again for as long as none of its files has changed."""
+    """The host's maker of bundles. It gives the same again for as long as none of its files has changed."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[str, ...], tuple[Bundle, list[tuple[int, int] | None]]] = {}
@@ -148,7 +150,7 @@ def _imports(source: bytes, path: str) -> Iterator[str]:
 
 
 class Copies:
-    """The node's side. Files from one folder of the host share one folder here, and so their modules."""
+    """The node's copies of bundles. Files from one folder of the host share one folder here."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

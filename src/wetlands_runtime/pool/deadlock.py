@@ -1,6 +1,6 @@
 """Notice a call that can only wait for ever, because open streams hold every worker.
 
-A parked stream moves only when its consumer asks. So nothing will, if each consumer is itself waiting
+A paused stream moves only when its consumer asks. So nothing will, if each consumer is itself waiting
 for a worker, or has ended. A stream may be on its way to another thread, which we cannot see: the
 verdict comes only when nothing has changed for a while.
 """
@@ -31,7 +31,7 @@ class Waiter(NamedTuple):
 
 
 class Waiters:
-    """Who has been waiting for a worker, and since when. The pool's lock guards it."""
+    """A list of who has been waiting for a worker, and since when. The pool's lock guards it."""
 
     def __init__(self) -> None:
         self._seen: dict[Waiter, tuple[float, float]] = {}  # first and last report
@@ -39,15 +39,15 @@ class Waiters:
     def are_stuck(self, waiter: Waiter, consumers: Sequence[tuple[Waiter, float]]) -> bool:
         """Take a report from `waiter`, given each stream's consumer and when it last asked for anything."""
         now = time.monotonic()
-        self._seen = {party: times for party, times in self._seen.items() if now - times[1] < _FRESH_SECONDS}
+        self._seen = {other: times for other, times in self._seen.items() if now - times[1] < _FRESH_SECONDS}
         since = self._seen.get(waiter, (now, now))[0]
         self._seen[waiter] = (since, now)
         if now - max(since, *(asked for _, asked in consumers)) < PATIENCE_SECONDS:
             return False
-        return all(self._cannot_move(party) for party, _ in consumers)
+        return all(self._cannot_move(other) for other, _ in consumers)
 
-    def _cannot_move(self, party: Waiter) -> bool:
-        blocked = party in self._seen or Waiter(party.thread, None) in self._seen
+    def _cannot_move(self, other: Waiter) -> bool:
+        blocked = other in self._seen or Waiter(other.thread, None) in self._seen
         return (
-            blocked or not party.thread.is_alive() or (party.coroutine is not None and party.coroutine.done())
+            blocked or not other.thread.is_alive() or (other.coroutine is not None and other.coroutine.done())
         )

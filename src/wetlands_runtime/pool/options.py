@@ -30,7 +30,7 @@ class WorkerChooser(Protocol):
 
 
 @dataclass(frozen=True)
-class Options:
+class LaunchOptions:
     """The arguments of `Environment.launch`, checked."""
 
     activate_commands: Any = None

@@ -18,7 +18,7 @@ _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class OutputReader:
-    """Reads until the pipe ends, so that a worker never blocks on it.
+    """A thread that reads until the pipe ends, so that a worker never blocks on it.
 
     Args:
         emit: Is called with each line, and the target that was running when it was written.

@@ -1,359 +1,349 @@
-"""The queue of jobs, and which slot has which.
+"""The queue of jobs, which slot has which, and the doing of what `tasks.phases` says.
 
-- One lock guards the queue and the slots. Nothing slow and nothing of the user's runs under it.
-- A slot is taken by a single assignment, so Ctrl-C cannot leave it half taken.
+- One lock guards the queue, the slots and every job's phase. Nothing slow and nothing of the user's runs
+  under it.
+- The main thread only ever submits and sends, and INTERRUPT puts right whatever Ctrl-C leaves of that. It
+  has every other event applied by `background.run_whole`.
 - A worker that we have decided to kill is never ready again, so the kill cannot hit the next job.
 """
 
 from __future__ import annotations
 
-import atexit
+import abc
 import collections
-import itertools
+import logging
 import os
 import threading
 import time
 import weakref
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
-from wetlands_transfer.engine import Peer, forks, scratch, trim_idle
+from wetlands_transfer.engine import Peer, forks
 
 from .. import background
+from ..background import WAIT_SLICE, run_whole
 from ..exceptions import ExecutionException, QueueFullError
-from ..tasks.future import WAIT_SLICE
-from . import watchdog
+from ..tasks.phases import Action, Event, Phase
+from ..tasks.state import failed
+from ..tasks.status import CANCELED, Outcome
+from ..wire.protocol import Cancel
 from .deadlock import Waiter, Waiters
 from .guardian import Guardian
-from .job import CANCELED, Job, Outcome
-from .options import Options, WorkerInfo
-from .process import WorkerProcess
-from .slot import Slot, Worker
-from .thread import WorkerThread
+from .job import Job
+from .options import LaunchOptions, WorkerInfo
+from .slot import Slot
+from .timers import wait_awake
+from .worker import Worker
 
-if TYPE_CHECKING:
-    from ..provision.installation import Installation
+S = TypeVar("S", bound=Slot)
+Assignment = tuple[Job, Slot, Worker]
 
-_BUSY_EXIT_SECONDS = 1.0
-_IDLE_EXIT_SECONDS = 5.0  # exit hooks may have work to do
-
-_open: set[Pool] = set()
-_inherited: list[Pool] = []  # a forked child keeps its parent's, untouched, so that no finalizer runs
+_log = logging.getLogger("wetlands_runtime")
 
 
-class Pool:
-    """Workers on this machine. `cluster.ClusterPool` puts them elsewhere.
+class Pool(abc.ABC, Generic[S]):
+    """A queue of jobs and the slots that run them. Subclasses say where the workers are.
 
     Attributes:
         label: The environment, as messages name it.
         peer: What the workers can receive.
         closing: Set once no more jobs are taken.
-        has_fallen_back: Whether a fallback of the default route has been logged.
+        changed: Wakes whoever waits for a worker to start, or for room in the queue.
+        mark: Starts the name of a variable that all its workers' descendants have.
     """
 
-    def __init__(self, installation: Installation, options: Options) -> None:
-        """Start the workers, and wait until all are ready."""
-        self.name = installation.name
-        self.label = f"environment {installation.name!r}"
+    def __init__(self, name: str, options: LaunchOptions) -> None:
+        self.name = name
+        self.label = f"environment {name!r}"
         self.options = options
         self.peer = Peer(self.label)
-        self.closing = threading.Event()
-        self.has_fallen_back = False
+        self.closing = background.Latch()
+        self.changed = background.Wakeup()
+        self.lock = threading.Lock()
+        self.close_lock = threading.Lock()
+        self.queue: collections.OrderedDict[Job, None] = collections.OrderedDict()
+        self.slots: list[S] = []
+        self.mark = f"WETLANDS_WORKER_{os.urandom(8).hex().upper()}_"
+        self.guardian: Guardian | None = None
         self.pid = forks.pid
-        self._installation = installation
-        self._lock = threading.Lock()
-        self._changed = threading.Condition(self._lock)
-        self._queue: collections.OrderedDict[Job, None] = collections.OrderedDict()
-        self._held: weakref.WeakSet[Job] = weakref.WeakSet()
+        self._unstarted: weakref.WeakSet[Job] = weakref.WeakSet()
         self._waiters = Waiters()
-        self._slots = [Slot(self, index) for index in range(options.max_workers)]
-        self._mark = f"WETLANDS_WORKER_{os.urandom(8).hex().upper()}_"
-        self._serials = itertools.count()
-        self._guardian: Guardian | None = None
-        _open.add(self)
-        try:
-            self._start()
-            if options.worker_timeout is not None:
-                background.start("timeouts", watchdog.watch_silence, self, options.worker_timeout)
-        except BaseException:
-            self.close()
-            raise
+        self._has_logged_fallback = False
 
-    def _start(self) -> None:
-        if not self.options.in_process:
-            self._python = str(self._installation.python)
-            common = self._installation.environ(self.options.activate_commands)
-            ours = {scratch.DIRECTORY_VARIABLE: scratch.default_directory()}
-            self._variables = [{**common, **self.options.variables_for(s.index), **ours} for s in self._slots]
-            self._guardian = Guardian(self._mark, scratch.default_directory())
-        for slot in self._slots:
-            slot.start()
-        scratch.sweep()
-        with self._lock:
-            while not all(slot.hello for slot in self._slots):
-                for slot in self._slots:
-                    if not slot.running:
-                        raise slot.error or ExecutionException(f"The {self.label} exited as it launched.")
-                self._changed.wait(WAIT_SLICE)
-        hello = self._slots[0].hello
-        assert hello is not None
-        self.peer = Peer(self.label, (hello.python[0], hello.python[1]), frozenset(hello.lacks))
+    @abc.abstractmethod
+    def launch(self) -> None:
+        """Start the workers, and wait until they are ready. If this raises, the caller closes the pool."""
 
-    # For tasks.
+    @abc.abstractmethod
+    def supervise(self, slot: S) -> None:
+        """Start a thread that keeps a worker in the slot."""
+
+    @abc.abstractmethod
+    def new_worker(self, slot: S) -> Worker: ...
+
+    @abc.abstractmethod
+    def release(self) -> None:
+        """Let go of what the workers ran on, once they have ended."""
+
+    # For callers.
 
     @property
     def size(self) -> int:
-        return len(self._slots)
+        return max(len(self.slots), 1)
 
     def is_busy(self) -> bool:
-        return bool(self._queue or self._held) or any(slot.job for slot in self._slots)
+        return bool(self.queue or self._unstarted) or any(slot.job for slot in self.slots)
 
-    def hold(self, job: Job) -> None:
-        """Remember a job that is captured but not started, so that it is released if it never is."""
-        with self._lock:
-            job.held = True
-            self._held.add(job)
-        weakref.finalize(job, background.from_finalizer, job.packer.release).atexit = False
+    def expect(self, job: Job) -> None:
+        """Remember a job that is captured but not started, so that it fails if the pool closes first."""
+        with self.lock:
+            self._unstarted.add(job)
 
     def submit(self, job: Job) -> None:
-        """Send the job to an idle worker, or queue it. If this raises, the caller finishes the job."""
-        if self.pid != forks.pid:
-            raise RuntimeError(f"{job.target} belongs to the parent of this forked process. Submit it anew.")
-        while True:
+        """Send a job to an idle worker, or queue it. If this raises, the caller has the job fail."""
+        with self.lock:
+            if job.lifecycle.apply(Event.START) is None:
+                return
+            if self._unstarted:
+                self._unstarted.discard(job)
+        while not self.closing.is_set:
             wanted = self._ask_policy(job) if self.options.choose_worker else None
-            with self._lock:
-                if job.held:
-                    self._held.discard(job)
-                if job.withdrawn:
+            with self.lock:
+                if job.lifecycle.phase is not Phase.QUEUED:
                     return
-                if self.closing.is_set():
-                    break
-                slot = self._idle_slot(job) if wanted is None else wanted
-                if slot is not None and slot.ready and slot.job is None:
-                    slot.job, worker = job, slot.worker
-                elif slot is None and self._enqueue(job):
-                    return
-                else:
+                slot = wanted or self.idle_slot(job)
+                if self.closing.is_set or (slot is not None and not (slot.is_ready and slot.job is None)):
                     continue
-            self._dispatch(slot, job, worker)
-            return
-        job.finish(job.exited("started"))
+                assignment = None if slot is None else self.assign(job, slot)
+                is_queued = assignment is None and self.enqueue(job)
+            if assignment is not None:
+                if (failure := self._send(*assignment)) is not None:
+                    run_whole(self.apply, job, *failure)
+                return
+            if not all(slot.is_supervised for slot in self.slots):
+                run_whole(self._supervise_again)
+            if is_queued:
+                return
+            self.changed.wait(WAIT_SLICE)
+            with self.lock:
+                cause = None if self.closing.is_set else self.why_no_worker()
+            if cause is not None:
+                raise no_worker(job, cause)
+        run_whole(self.apply, job, Event.SHUTDOWN, self.exited(job))
 
-    def cancel(self, job: Job, grace: float | None) -> None:
-        """Stop a job, even one that was never submitted: by force after `grace` seconds, if that is given."""
-        if self.pid != forks.pid:
-            return
-        with self._lock:
-            job.unwanted = True
-            slot = next((slot for slot in self._slots if slot.job is job), None)
-            if slot is None and not job.withdrawn:
-                self._withdraw(job)
-            elif slot is None:
-                return  # whoever withdrew it is finishing it
-        if slot is None:
-            job.finish(CANCELED)
-            return
-        if grace is not None and not self.options.in_process:
-            background.run_soon("cancel", watchdog.force_cancel, slot, job, grace)
-        job.ask_to_stop()
+    def apply(self, job: Job, event: Event, outcome: Outcome | None = None, grace: float = 0.0) -> None:
+        """Move a job on, and do what follows. Never call this on the main thread."""
+        self.dispatch(self._apply(job, event, outcome, grace))
 
     def note_waiting(self, job: Job, coroutine: object) -> None:
         """Hear that this thread, or one asyncio task on it, is waiting for a job that has no worker."""
-        with self._lock:
-            stuck = job in self._queue and self._is_deadlocked(coroutine)
-            if stuck:
-                self._withdraw(job)
+        with self.lock:
+            stuck = job in self.queue and self.is_deadlocked(coroutine)
         if stuck:
-            job.fail(self._deadlock(job))
+            run_whole(self.apply, job, Event.STUCK, failed(self._deadlock(job)))
 
-    def close(self) -> None:
-        """Fail what is waiting, ask the workers to stop, and kill those that do not."""
-        if self.pid != forks.pid:
-            return
-        with self._lock:
+    def stop_taking_jobs(self) -> None:
+        """Tell every job of the shutdown. `lifetime.close` does the rest."""
+        with self.lock:
             self.closing.set()
-            waiting = [*self._queue, *self._held]
-            for job in waiting:
-                self._withdraw(job)
-            self._changed.notify_all()
-        try:
-            for job in waiting:
-                job.finish(job.exited("started"))
-            started = time.monotonic()
-            for slot in self._slots:
-                slot.ask_to_exit()
-            for slot in sorted(self._slots, key=lambda slot: slot.job is None):
-                self._join(slot, started + _BUSY_EXIT_SECONDS)
-                if slot.job is None and slot.hello is not None:
-                    self._join(slot, started + _IDLE_EXIT_SECONDS)
-                self.kill(slot, slot.job, None)
-        finally:  # a second Ctrl-C only hurries this
-            for slot in self._slots:
-                self.kill(slot, slot.job, None)
-            for slot in self._slots:
-                self._join(slot, time.monotonic() + 30)
-            if self._guardian is not None:
-                self._guardian.dismiss()
-            trim_idle()
-            _open.discard(self)
+            jobs = [*self.queue, *self._unstarted, *(slot.job for slot in self.slots if slot.job)]
+            self.queue.clear()
+        self.changed.notify()
+        for job in jobs:
+            self.apply(job, Event.SHUTDOWN, self.exited(job))
 
-    # For slots.
+    # For supervisors.
 
-    def new_worker(self, slot: Slot) -> Worker:
-        if self._guardian is None:
-            return WorkerThread(self.label)
-        mark = f"{self._mark}{next(self._serials)}_"
-        variables = self._variables[slot.index]
-        return WorkerProcess(
-            self._python,
-            variables,
-            self.label,
-            mark,
-            self._guardian,
-            slot.emit,
-            is_host=self._installation.is_host,
-        )
-
-    def slot_ready(self, slot: Slot) -> None:
-        with self._lock:
-            slot.ready, slot.verdict = True, None
-            job = self._refill(slot)
-            self._changed.notify_all()
-        if self.closing.is_set():
+    def worker_ready(self, slot: S) -> None:
+        with self.lock:
+            slot.is_ready = True
+            assignment = self.refill(slot)
+        self.changed.notify()
+        if self.closing.is_set:
             slot.ask_to_exit()
-        self._dispatch(slot, job, slot.worker)
+        self.dispatch(assignment)
 
-    def job_done(self, slot: Slot, job: Job) -> None:
-        self._dispatch(slot, self._retire(slot, job), slot.worker)
+    def worker_lost(self, slot: S) -> Job | None:
+        """Take the job off a worker that has gone. The caller tells it of the death."""
+        with self.lock:
+            job, slot.job, slot.is_ready = slot.job, None, False
+        return job
 
-    def slot_lost(self, slot: Slot) -> tuple[Job | None, Outcome | None]:
-        """Take the job off a worker that has gone, and say why it went if we know."""
-        with self._lock:
-            job, slot.job, slot.ready, slot.heard = slot.job, None, False, None
-            if job is not None:
-                job.withdrawn = True
-                if self.closing.is_set():
-                    return job, slot.verdict or job.exited("finished")
-            return job, slot.verdict
+    def supervisor_ended(self, slot: S) -> None:
+        with self.lock:
+            slot.is_supervised = False
+            cause = self.why_no_worker(slot)
+        self.changed.notify()
+        if cause is not None:
+            self.fail_queued(cause)
 
-    def put_back(self, job: Job) -> None:
-        """Give another worker a job that its own never read, or that is to be tried again."""
-        with self._lock:
-            slot = self._idle_slot(job)
-            job.withdrawn = given_up = job.unwanted or self.closing.is_set()
-            if not given_up and slot is None:
-                self._queue[job] = None
-                self._queue.move_to_end(job, last=False)
-                return
-            if not given_up and slot is not None:
-                slot.job, worker = job, slot.worker
-        if given_up or slot is None:
-            job.finish(CANCELED if job.unwanted else job.exited("started"))
-        else:
-            self._dispatch(slot, job, worker)
+    def fail_queued(self, cause: str) -> None:
+        """Fail the jobs that wait, because there is no worker."""
+        with self.lock:
+            jobs = list(self.queue)
+        for job in jobs:
+            self.apply(job, Event.STUCK, failed(no_worker(job, cause)))
 
-    def kill(self, slot: Slot, job: Job | None, verdict: Outcome | None) -> None:
-        """Kill the slot's worker, if it still has that job."""
-        with self._lock:
-            worker = slot.worker
-            if worker is None or slot.job is not job:
-                return
-            slot.ready, slot.verdict = False, slot.verdict or verdict
-        worker.kill()
+    def dispatch(self, assignment: Assignment | None) -> None:
+        """Send a job, and the next ones for its slot if it cannot be sent."""
+        while assignment is not None and (failure := self._send(*assignment)) is not None:
+            assignment = self._apply(assignment[0], *failure, 0.0)
 
-    def slot_stopped(self, slot: Slot) -> None:
-        with self._lock:
-            slot.running = False
-            cause = self._why_no_worker(slot)
-            stranded = [] if cause is None else list(self._queue)
-            for job in stranded:
-                self._withdraw(job)
-            self._changed.notify_all()
-        for job in stranded:
-            job.fail(ExecutionException(f"{job.target} has no worker left to run on. {cause}"))
+    def exited(self, job: Job) -> Outcome:
+        cause = f"The {self.label} exited before {job.state.name} {'finished' if job.sent_at else 'started'}"
+        return failed(ExecutionException(f"{cause}. Wait for tasks before calling exit()."))
 
-    # Under the lock.
+    # Under the lock. A subclass may choose differently.
 
-    def _idle_slot(self, job: Job) -> Slot | None:
+    def idle_slot(self, job: Job) -> S | None:
         """The most recently used is warmest, and one that has the module loaded is warmer still."""
         best, warmest, module = None, (False, -1.0), job.call.module
-        for slot in self._slots:
+        for slot in self.slots:
             if (
-                slot.ready
+                slot.is_ready
                 and slot.job is None
                 and (warmth := (module in slot.modules, slot.freed_at)) > warmest
             ):
                 best, warmest = slot, warmth
         return best
 
-    def _enqueue(self, job: Job) -> bool:
-        """Queue the job, or wait a while for room and return False."""
-        for slot in self._slots:
-            if not slot.running:
-                slot.start()
+    def assign(self, job: Job, slot: Slot) -> Assignment:
+        assert slot.worker is not None
+        job.lifecycle.apply(Event.ASSIGN)
+        slot.job = job
+        return job, slot, slot.worker
+
+    def enqueue(self, job: Job, *, again: bool = False) -> bool:
+        """Queue the job, at the front if it has had a worker before. False if there is no room yet."""
         limit = self.options.max_pending
-        if limit is None or self._backlog() < limit:
-            self._queue[job] = None
+        if again or limit is None or self.backlog() < limit:
+            self.queue[job] = None
+            self.queue.move_to_end(job, last=not again)
             return True
         if self.options.when_full == "refuse" and job.may_refuse:
             raise QueueFullError(
-                f"{job.target} was refused: the queue of {self.label} is full (max_pending={limit}). "
+                f"{job.state.name} was refused: the queue of {self.label} is full (max_pending={limit}). "
                 "Wait for a task to finish, or launch with a larger max_pending."
             )
-        if self._is_deadlocked(None):
+        if self.is_deadlocked(None):
             raise self._deadlock(job)
-        self._changed.wait(WAIT_SLICE)
-        cause = self._why_no_worker()
-        if cause is not None and not self.closing.is_set():
-            raise ExecutionException(f"{job.target} has no worker left to run on. {cause}")
         return False
 
-    def _backlog(self) -> int:
+    def refill(self, slot: S) -> Assignment | None:
+        """Give a slot that has become free the next job, if there is any."""
+        return self.assign(self.queue.popitem(last=False)[0], slot) if self.queue and slot.is_ready else None
+
+    def backlog(self) -> int:
         """How many jobs count against `max_pending`."""
-        return len(self._queue)
+        return len(self.queue)
 
-    def _why_no_worker(self, last: Slot | None = None) -> str | None:
+    def why_no_worker(self, last: S | None = None) -> str | None:
         """None for as long as there is a worker, or one may come."""
-        return None if any(slot.running for slot in self._slots) else str((last or self._slots[0]).error)
+        return None if any(slot.is_supervised for slot in self.slots) else (last or self.slots[0]).trouble
 
-    def _refill(self, slot: Slot) -> Job | None:
-        slot.job = self._queue.popitem(last=False)[0] if self._queue and slot.ready else None
-        if self.options.max_pending is not None:
-            self._changed.notify_all()
-        return slot.job
+    def is_deadlocked(self, coroutine: object) -> bool:
+        paused = [slot.job and slot.job.paused_for() for slot in self.slots if slot.is_supervised]
+        consumers = [each for each in paused if each]
+        waiter = Waiter(threading.current_thread(), coroutine)
+        return 0 < len(consumers) == len(paused) and self._waiters.are_stuck(waiter, consumers)
 
-    def _withdraw(self, job: Job) -> None:
-        job.withdrawn = True
-        self._queue.pop(job, None)
-        self._held.discard(job)
-        self._changed.notify_all()
-
-    def _is_deadlocked(self, coroutine: object) -> bool:
-        streams = [slot.job for slot in self._slots if slot.running]
-        if not streams or not all(job is not None and job.is_parked for job in streams):
-            return False
-        consumers = [job.consumer for job in streams]  # type: ignore[union-attr]
-        return self._waiters.are_stuck(Waiter(threading.current_thread(), coroutine), consumers)
+    def _slot_of(self, job: Job) -> S | None:
+        for slot in self.slots:
+            if slot.job is job:
+                return slot
+        return None
 
     # Outside it.
 
-    def _dispatch(self, slot: Slot, job: Job | None, worker: Worker | None) -> None:
-        while job is not None and worker is not None and not slot.send(job, worker):
-            job, worker = self._retire(slot, job), slot.worker
+    def _apply(self, job: Job, event: Event, outcome: Outcome | None, grace: float) -> Assignment | None:
+        """Return what is to be sent next."""
+        with self.lock:
+            if event is Event.RETRY and self.closing.is_set:
+                event, outcome = Event.DEATH, self.exited(job)
+            transition = job.lifecycle.apply(event, outcome)
+            if transition is None:
+                return None
+            actions, slot = transition.actions, self._slot_of(job)
+            worker = None if slot is None else slot.worker
+            if Action.PLACE in actions:
+                if (slot := self.idle_slot(job)) is not None:
+                    return self.assign(job, slot)
+                self.enqueue(job, again=True)
+            if Action.KILL in actions and slot is not None:
+                slot.is_ready = False
+            if Action.FINISH in actions and slot is None:
+                self.queue.pop(job, None)
+                self._unstarted.discard(job)
+        if Action.FINISH in actions:
+            return self._finish(job, slot)
+        if Action.START_GRACE in actions and not self.options.in_process:
+            background.run_soon("cancel", self._after_grace, job, grace)
+        if Action.ASK_TO_STOP in actions:
+            job.post(Cancel())
+        if Action.KILL in actions and worker is not None:
+            worker.kill()
+        return None
 
-    def _retire(self, slot: Slot, job: Job) -> Job | None:
+    def _send(self, job: Job, slot: Slot, worker: Worker) -> tuple[Event, Outcome] | None:
+        """Send a job, unless it has lost this worker meanwhile. Return the event that stops it, if any."""
+        try:
+            with job.lock:
+                if job.lifecycle.phase is not Phase.ASSIGNED or slot.job is not job:
+                    return None
+                job.capture()
+                if job.may_send is not None and not job.may_send():
+                    return Event.CANCEL, CANCELED
+                slot.send_table(worker, job.packer.snapshot.for_receiver(), self.peer)
+                with self.lock:
+                    if (
+                        slot.job is not job
+                        or slot.worker is not worker
+                        or not job.lifecycle.apply(Event.SEND)
+                    ):
+                        return None
+                slot.modules.add(job.call.module)
+                slot.heard_at = time.monotonic()
+                job.send(worker.channel)
+        except BaseException as error:  # capturing runs the user's code, which may even call sys.exit
+            if not isinstance(error, (Exception, SystemExit)) and background.on_main_thread():
+                raise
+            return Event.FAIL, failed(error)
+        return None
+
+    def _finish(self, job: Job, slot: S | None) -> Assignment | None:
         """Free the slot before the task finishes, so that its caller's next call finds this warm worker."""
+        job.close()
         following = None
-        with self._lock:
-            job.withdrawn = True
-            if slot.job is job:
-                slot.freed_at, slot.heard = time.monotonic(), None
-                following = self._refill(slot)
-        job.finish(CANCELED)
+        if slot is not None:
+            with self.lock:
+                if slot.job is job:
+                    slot.job, slot.freed_at = None, time.monotonic()
+                    following = self.refill(slot)
+        if self.options.max_pending is not None:
+            self.changed.notify()
+        if job.fallback is not None and not self._has_logged_fallback:
+            self._has_logged_fallback, record = True, job.fallback
+            _log.warning(
+                "In %s, %s went by %r. It %s This is logged once; see task.transfers.",
+                *(self.label, record.path, record.strategy, record.reason),
+            )
+        job.finish()
         return following
 
-    def _ask_policy(self, job: Job) -> Slot | None:
-        with self._lock:
-            slots = sorted((s for s in self._slots if s.ready and s.job is None), key=lambda s: -s.freed_at)
+    def _after_grace(self, job: Job, grace: float) -> None:
+        if not wait_awake(job.state.done, grace):
+            self.apply(job, Event.GRACE_OVER)
+
+    def _supervise_again(self) -> None:
+        """A supervisor gives up after a few failures in a row, until there is a new job."""
+        with self.lock:
+            for slot in self.slots:
+                if not slot.is_supervised and not self.closing.is_set:
+                    self.supervise(slot)
+
+    def _ask_policy(self, job: Job) -> S | None:
+        with self.lock:
+            slots = sorted((s for s in self.slots if s.is_ready and s.job is None), key=lambda s: -s.freed_at)
             offered = [WorkerInfo(s.index, s.hello.pid, frozenset(s.modules)) for s in slots if s.hello]
         if not offered or self.options.choose_worker is None:
             return None
@@ -362,29 +352,12 @@ class Pool:
             raise ValueError(f"choose_worker returned {chosen!r}. It must return one of the idle workers.")
         return slots[offered.index(chosen)]
 
-    def _join(self, slot: Slot, deadline: float) -> None:
-        if slot.thread is not None and slot.thread is not threading.current_thread():
-            slot.thread.join(max(deadline - time.monotonic(), 0))
-
     def _deadlock(self, job: Job) -> ExecutionException:
         return ExecutionException(
-            f"{job.target} would wait for ever: open streams hold every worker of {self.label}, and their "
-            "consumers are waiting too. Close a stream first, or launch with a larger max_workers."
+            f"{job.state.name} would wait for ever: open streams hold every worker of {self.label}, and "
+            "their consumers are waiting too. Close a stream first, or launch with a larger max_workers."
         )
 
 
-@atexit.register
-def _close_all() -> None:
-    for pool in list(_open):
-        pool.close()
-
-
-def _disown_parents_pools() -> None:
-    for pool in _open:
-        if pool._guardian is not None:
-            pool._guardian.disown()
-    _inherited.extend(_open)
-    _open.clear()
-
-
-forks.at_fork(after_in_child=_disown_parents_pools)
+def no_worker(job: Job, cause: str) -> ExecutionException:
+    return ExecutionException(f"{job.state.name} has no worker left to run on. {cause}")

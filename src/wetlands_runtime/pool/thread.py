@@ -1,9 +1,8 @@
-"""A worker on one of the host's own threads, where a debugger can follow it.
-
-It speaks the same protocol as a process, so tasks behave alike, except that it cannot be killed.
-"""
+"""A worker on one of the host's own threads, where a debugger can follow it."""
 
 from __future__ import annotations
+
+from wetlands_transfer.engine import Table
 
 from .. import background
 from ..wire.channel import Channel
@@ -14,14 +13,17 @@ from .spawning import socket_pair
 
 
 class WorkerThread:
-    is_process = False
+    """A worker that speaks the same protocol as a process, so tasks behave alike. It cannot be killed."""
 
     def __init__(self, label: str) -> None:
         ours, theirs = socket_pair()
         self.channel = Channel(ours)
-        self._thread = background.start(
-            "worker", Runner(HostConnection(Channel(theirs), may_spin=False), label, None).serve, hello()
-        )
+        self._runner = Runner(HostConnection(Channel(theirs), may_spin=False), label, None)
+        self._thread = background.start("worker", self._runner.serve, hello())
+
+    def use(self, table: Table) -> None:
+        """Have the next calls use the host's very strategies."""
+        self._runner.table = lambda: table
 
     def flush_output(self) -> None:
         """It prints where the host does."""

@@ -2,87 +2,102 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import threading
 import time
 from concurrent.futures import Future, InvalidStateError
-from typing import TYPE_CHECKING, Callable, TypeVar
+from typing import Callable, TypeVar
 
 from .. import background
-from .state import TaskState, TaskStatus
-
-if TYPE_CHECKING:
-    from .task import Task
+from .state import TaskControl, TaskState
+from .status import TaskStatus
 
 T = TypeVar("T")
 
-# Waits are cut into slices, between which Windows notices Ctrl-C and the pool looks for a deadlock.
-WAIT_SLICE = 0.1
-
 
 class TaskFuture(Future[T]):
-    """It never counts as running, so that `cancel` works for as long as the task is unfinished."""
+    """A future that never counts as running, so that `cancel` works until the task has finished.
 
-    def __init__(self, task: Task[T]) -> None:
+    Its maker has `settle` called when the task has finished.
+    """
+
+    def __init__(self, state: TaskState, control: TaskControl) -> None:
         super().__init__()
-        self._task: Task[T] | None = task
-        self._notified = False
+        self.task_state = state
+        self._control = control
+        self._is_claimed = False
+        self._callbacks: collections.deque[Callable[[Future[T]], object]] = collections.deque()
+        self._calling = threading.Lock()
 
     def cancel(self) -> bool:
-        task = self._task
-        if not self._cancel_and_notify():
-            return False
-        if task is not None:
-            task.cancel()
+        try:
+            if not self._cancel_future():
+                return False
+            self._call_back()
+        finally:
+            if self.cancelled():
+                self._control.cancel(None)
         return True
 
     def result(self, timeout: float | None = None) -> T:
         try:
-            return super().result(self._wait(timeout))
+            error = self.exception(timeout)
+            if error is not None:
+                raise error
+            return self.task_state.result  # type: ignore[no-any-return]
         finally:
-            del self  # or a traceback would close a cycle, and keep the caller's arrays
+            error = self = None  # type: ignore[assignment]  # or the traceback would close a cycle
 
     def exception(self, timeout: float | None = None) -> BaseException | None:
-        return super().exception(self._wait(timeout))
+        started, state = time.monotonic(), self.task_state
+        # In slices, so that the pool sees us wait while the task has no worker.
+        while state.status is TaskStatus.PENDING and not self.done():
+            if timeout is not None and time.monotonic() + background.WAIT_SLICE >= started + timeout:
+                break
+            state.wait(state.done, self._control, background.WAIT_SLICE)
+        error = super().exception(None if timeout is None else max(started + timeout - time.monotonic(), 0))
+        return state.exception() if error is not None and error is state.failure else error
 
     def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
-        caller = threading.current_thread()
-
-        def call(future: Future[T]) -> None:
-            here = threading.current_thread()
-            if here is caller or not here.name.startswith("wetlands-"):
-                fn(future)
-            else:  # a pool's thread must not run the user's code
-                background.run_soon("listener", lambda: Future.add_done_callback(future, fn))
-
-        super().add_done_callback(call)
-
-    def settle(self, state: TaskState) -> None:
-        self._task = None
-        if state.status is TaskStatus.CANCELED:
-            self._cancel_and_notify()
+        if self.done() and not self._callbacks:
+            super().add_done_callback(fn)
             return
+        self._callbacks.append(fn)
+        if self.done():
+            self._call_back()
+
+    def settle(self) -> None:
         with contextlib.suppress(InvalidStateError):  # the future was canceled, but the task ran to its end
-            if state.exception is None:
-                self.set_result(state.result)
-            else:
-                self.set_exception(state.exception)
+            self.take_outcome()
+        if self._callbacks and not self._calling.locked():  # a pool's thread must not run the user's code
+            background.run_soon("listener", self._call_back)
 
-    def _cancel_and_notify(self) -> bool:
-        if not super().cancel():
-            return False
+    def take_outcome(self) -> None:
+        state = self.task_state
+        if state.status is TaskStatus.CANCELED:
+            self._cancel_future()
+        elif state.failure is None:
+            self.set_result(state.result)
+        else:
+            self.set_exception(state.failure)
+
+    def claim(self) -> bool:
+        """Count as running, unless cancelled. Only then do `wait` and `as_completed` hear that."""
         with self._condition:
-            if not self._notified:  # or `wait` and `as_completed` would never hear of it
-                self._notified = True
+            if not self._is_claimed:
+                self._is_claimed = True
                 self.set_running_or_notify_cancel()
-        return True
+            return not self.cancelled()
 
-    def _wait(self, timeout: float | None) -> float | None:
-        """Let the pool see that we wait while the task has no worker. Return the time that is left."""
-        started = time.monotonic()
-        while (task := self._task) is not None and task.status is TaskStatus.PENDING and not self.done():
-            if timeout is not None and time.monotonic() + WAIT_SLICE >= started + timeout:
-                break
-            with contextlib.suppress(TimeoutError):
-                task._wait(WAIT_SLICE)
-        return None if timeout is None else max(started + timeout - time.monotonic(), 0)
+    def _cancel_future(self) -> bool:
+        return super().cancel() and not self.claim()
+
+    def _call_back(self) -> None:
+        """Run the callbacks one after the other, in the order that they were added."""
+        while self._callbacks and self.done() and self._calling.acquire(blocking=False):
+            try:
+                while self._callbacks:
+                    super().add_done_callback(self._callbacks.popleft())  # which calls it, and logs its error
+            finally:
+                self._calling.release()

@@ -7,76 +7,67 @@ falls far behind misses updates, but never the latest one, and never the start o
 from __future__ import annotations
 
 import collections
-import logging
 import threading
-from typing import TYPE_CHECKING, Callable
+from typing import Callable
 
 from .. import background
-from .state import Progress, TaskEventType
+from .status import Progress, TaskEventType
 
-if TYPE_CHECKING:
-    from .task import TaskEvent
-
-_log = logging.getLogger("wetlands_runtime")
 _MAX_BACKLOG = 1000
 
-# While a listener runs, `as_of` holds its event and the progress at the time of that event.
-delivery = threading.local()
 
+class EventQueue:
+    """The events that one listener has yet to hear, each with the progress at its time.
 
-class Mailbox:
-    """The events that one listener has yet to hear. `wake` is called when the first one arrives."""
+    Args:
+        on_arrival: Is called when there is something to `take` again.
+    """
 
-    def __init__(self, wake: Callable[[], object]) -> None:
-        self._wake = wake
+    def __init__(self, on_arrival: Callable[[], object]) -> None:
+        self._on_arrival = on_arrival
         self._lock = threading.Lock()
-        self._events: collections.deque[tuple[TaskEvent, Progress]] = collections.deque()
-        self._awake = False
+        self._events: collections.deque[tuple[TaskEventType, Progress]] = collections.deque()
+        self._is_taken_from = False
 
-    def put(self, event: TaskEvent, progress: Progress) -> None:
+    def put(self, kind: TaskEventType, progress: Progress) -> None:
         with self._lock:
-            if len(self._events) >= _MAX_BACKLOG and event.type is TaskEventType.UPDATE:
+            if len(self._events) >= _MAX_BACKLOG and kind is TaskEventType.UPDATE:
                 self._events.pop()
-            self._events.append((event, progress))
+            self._events.append((kind, progress))
 
-    def ring(self) -> None:
+    def announce(self) -> None:
         """Call after `put`, outside the task's lock."""
         with self._lock:
-            wake = bool(self._events) and not self._awake
-            self._awake = self._awake or wake
-        if wake:
-            self._wake()
+            is_news = bool(self._events) and not self._is_taken_from
+            self._is_taken_from = self._is_taken_from or is_news
+        if is_news:
+            self._on_arrival()
 
-    def take(self) -> tuple[TaskEvent, Progress] | None:
-        """The next event. After None, `wake` is called again when there is more."""
+    def take(self) -> tuple[TaskEventType, Progress] | None:
         with self._lock:
-            self._awake = bool(self._events)
+            self._is_taken_from = bool(self._events)
             return self._events.popleft() if self._events else None
 
 
 class Listener:
-    """Attributes:
-    done: Set once the callback has heard the end, or has been removed.
+    """A function that hears a task's events on a thread of its own.
+
+    Attributes:
+        done: Set once it has heard the end, or has been removed.
     """
 
-    def __init__(self, callback: Callable[[TaskEvent], object]) -> None:
-        self.callback = callback
-        self.done = threading.Event()
-        self.mailbox = Mailbox(lambda: background.run_soon("listener", self._run))
+    def __init__(self, hear: Callable[[TaskEventType, Progress], object]) -> None:
+        self.done = background.Latch()
+        self.events = EventQueue(lambda: background.run_soon("listener", self._run))
+        self._hear: Callable[[TaskEventType, Progress], object] | None = hear
+
+    def stop(self) -> None:
+        self._hear = None  # which refers to the task
+        self.done.set()
 
     def _run(self) -> None:
-        while (letter := self.mailbox.take()) is not None:
-            event = letter[0]
-            if not self.done.is_set():
-                delivery.as_of = letter
-                call_listener(self.callback, event)
-                delivery.as_of = None
-            if event.type not in (TaskEventType.STARTED, TaskEventType.UPDATE):
-                self.done.set()
-
-
-def call_listener(callback: Callable[[TaskEvent], object], event: TaskEvent) -> None:
-    try:
-        callback(event)
-    except (Exception, SystemExit):
-        _log.exception("A listener raised on the %s event of %r", event.type.name, event.task)
+        while (event := self.events.take()) is not None:
+            if (hear := self._hear) is not None:
+                hear(*event)
+            if event[0] not in (TaskEventType.STARTED, TaskEventType.UPDATE):
+                self.stop()

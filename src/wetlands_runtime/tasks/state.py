@@ -1,112 +1,206 @@
-"""A task's state machine, as plain data. There is no I/O, no lock and no callback here.
+"""What a task shows. Its job writes it, and any thread reads it or waits for it.
 
-Each input returns the event to announce, or None if it changed nothing. A finished task never changes.
+A finished state never changes. No user code runs under the lock or on a pool's thread.
 """
 
 from __future__ import annotations
 
-import enum
-from typing import Any, NamedTuple
+import collections
+import concurrent.futures
+import contextlib
+import itertools
+import threading
+import time
+import weakref
+from collections.abc import Iterable
+from concurrent.futures import CancelledError
+from typing import Any, Protocol
 
-from ..exceptions import ExecutionException
+from wetlands_transfer.engine import TransferRecord
 
+from ..background import WAIT_SLICE, Latch, run_whole
+from ..exceptions import ExecutionException, as_failure, copy_error
+from .listeners import EventQueue
+from .status import Outcome, Progress, TaskEventType, TaskStatus
 
-class TaskStatus(enum.Enum):
-    """Where a task is. It is PENDING until a worker has it."""
+INTERRUPT_GRACE = 0.5  # how long Ctrl-C lets a task take to stop by itself
 
-    PENDING = "pending"
-    RUNNING = "running"
-    COMPLETED = "completed"
-    FAILED = "failed"
-    CANCELED = "canceled"
-
-    def is_finished(self) -> bool:
-        """Whether this status is final."""
-        return self is not TaskStatus.PENDING and self is not TaskStatus.RUNNING
-
-
-class TaskEventType(enum.Enum):
-    """What a listener hears: STARTED, any number of UPDATEs, then exactly one of the other three."""
-
-    STARTED = "started"
-    UPDATE = "update"
-    COMPLETION = "completion"
-    FAILURE = "failure"
-    CANCELATION = "cancelation"
-
-
-class Progress(NamedTuple):
-    message: str | None = None
-    current: float | None = None
-    maximum: float | None = None
-
-    @property
-    def fraction(self) -> float | None:
-        if self.current is None or self.maximum is None or not self.maximum > 0:
-            return None
-        return min(1.0, max(0.0, self.current / self.maximum))
-
-
+_MAX_OUTPUT_RECORDS = 1000
 _NO_PROGRESS = Progress()
+_ENDINGS = {
+    TaskStatus.COMPLETED: TaskEventType.COMPLETION,
+    TaskStatus.FAILED: TaskEventType.FAILURE,
+    TaskStatus.CANCELED: TaskEventType.CANCELATION,
+}
+_ids = itertools.count(1)
+
+
+class TaskControl(Protocol):
+    """The requests that a task passes on to whoever runs its work."""
+
+    def start(self) -> None:
+        """Begin, unless that has been done."""
+
+    def cancel(self, grace: float | None) -> None:
+        """Stop: by force after `grace` seconds, if that is given."""
+
+    def note_waiting(self, coroutine: object) -> None:
+        """Hear that this thread, or one asyncio task on it, is waiting for work that is still PENDING."""
+
+
+class WaitTimeout(*{TimeoutError, concurrent.futures.TimeoutError}):  # type: ignore[misc]
+    """A timeout of a wait. Before Python 3.11 there are two classes for that, and callers catch either."""
+
+
+def failed(error: BaseException) -> Outcome:
+    """The outcome for an error. It keeps none of the error's frames, which would keep arrays."""
+    is_ours = isinstance(error, ExecutionException)
+    return Outcome(TaskStatus.FAILED, copy_error(error) if is_ours else as_failure(error))
 
 
 class TaskState:
-    """Attributes:
-    started: Whether the task has been handed to its pool. It may still be waiting there.
-    ending: The event that finished it.
+    """The status, progress, outputs and outcome of one task.
+
+    Attributes:
+        name: How messages name the work.
+        ending: The event that finished it.
+        done: Is set at the end.
     """
 
-    def __init__(self) -> None:
+    result: Any = None
+    failure: ExecutionException | None = None
+    ending: TaskEventType | None = None
+    _raised: weakref.ref[ExecutionException] | None = None
+    _output_records: collections.deque[TransferRecord] | None = None
+
+    def __init__(self, name: str) -> None:
+        self.id = next(_ids)
+        self.name = name
         self.status = TaskStatus.PENDING
-        self.started = False
-        self.ending: TaskEventType | None = None
         self.progress = _NO_PROGRESS
         self.outputs: dict[str, Any] = {}
-        self.result: Any = None
-        self.exception: ExecutionException | None = None
+        self.done = Latch()
+        self._lock = threading.Lock()
+        self._queues: list[EventQueue] = []
+        self._records: list[TransferRecord] = []
 
-    def start(self) -> bool:
-        """Say whether the task is to be handed to its pool now, which is true at most once."""
-        first = not self.started and self.ending is None
-        self.started = self.started or first
-        return first
+    # For whoever runs the work.
 
-    def dispatch(self) -> TaskEventType | None:
-        if self.status is not TaskStatus.PENDING or not self.started:
+    def begin(self) -> None:
+        with self._lock:
+            if self.status is not TaskStatus.PENDING:
+                return
+            self.status = TaskStatus.RUNNING
+            queues = self._put(TaskEventType.STARTED)
+        for queue in queues:
+            run_whole(queue.announce)  # this may be the caller's thread
+
+    def update(self, progress: Progress = _NO_PROGRESS, outputs: dict[str, Any] | None = None) -> None:
+        """A field of `progress` that is None keeps its value."""
+        with self._lock:
+            if self.status is not TaskStatus.RUNNING:
+                return
+            self.progress = Progress._make(o if n is None else n for o, n in zip(self.progress, progress))
+            self.outputs.update(outputs or ())
+            queues = self._put(TaskEventType.UPDATE)
+        for queue in queues:
+            queue.announce()
+
+    def finish(self, outcome: Outcome) -> None:
+        status, value = outcome
+        with self._lock:
+            if self.ending is not None:
+                return
+            if status is TaskStatus.FAILED:
+                self.failure = value
+            else:
+                self.result = value
+            self.status, self.ending = status, _ENDINGS[status]
+            queues, self._queues = self._put(self.ending), []
+        for queue in queues:
+            queue.announce()
+        self.done.set()
+
+    def add_records(self, records: Iterable[TransferRecord], *, of_output: bool = False) -> None:
+        with self._lock:
+            if not of_output:
+                self._records += records
+                return
+            if self._output_records is None:
+                self._output_records = collections.deque(maxlen=_MAX_OUTPUT_RECORDS)
+            self._output_records += records
+
+    def _put(self, kind: TaskEventType) -> list[EventQueue]:
+        queues = self._queues[:]
+        for queue in queues:
+            queue.put(kind, self.progress)
+        return queues
+
+    # For whoever watches it.
+
+    def exception(self) -> ExecutionException | None:
+        """A copy of `failure` to raise: the same one for as long as anyone holds it.
+
+        A traceback holds its frames, and they hold the task and the call's arguments. So the task must not
+        hold what is raised.
+        """
+        if self.failure is None:
             return None
-        self.status = TaskStatus.RUNNING
-        return TaskEventType.STARTED
+        with self._lock:
+            error = None if self._raised is None else self._raised()
+            if error is None:
+                error = copy_error(self.failure)
+                self._raised = weakref.ref(error)
+        return error
 
-    def update(self, progress: Progress) -> TaskEventType | None:
-        """A field that is None keeps its value."""
-        if self.status is not TaskStatus.RUNNING:
-            return None
-        self.progress = Progress._make(
-            old if new is None else new for old, new in zip(self.progress, progress)
-        )
-        return TaskEventType.UPDATE
+    def value(self) -> Any:
+        """The result of finished work, or else raise why there is none."""
+        if self.ending is TaskEventType.COMPLETION:
+            return self.result
+        raise self.error()
 
-    def set_output(self, key: str, value: Any) -> TaskEventType | None:
-        if self.status is not TaskStatus.RUNNING:
-            return None
-        self.outputs[key] = value
-        return TaskEventType.UPDATE
+    def error(self) -> BaseException:
+        return self.exception() or CancelledError(f"{self.name} was canceled.")
 
-    def complete(self, result: Any) -> TaskEventType | None:
-        if self.status is not TaskStatus.RUNNING:
-            return None
-        self.result = result
-        return self._end(TaskStatus.COMPLETED, TaskEventType.COMPLETION)
+    def records(self) -> list[TransferRecord]:
+        with self._lock:
+            return [*self._records, *(self._output_records or ())]
 
-    def fail(self, exception: ExecutionException) -> TaskEventType | None:
-        if self.ending is not None:
-            return None
-        self.exception = exception
-        return self._end(TaskStatus.FAILED, TaskEventType.FAILURE)
+    def subscribe(self, queue: EventQueue) -> bool:
+        """Put each event from now on in the queue. False if there will be none."""
+        with self._lock:
+            if self.ending is None:
+                self._queues.append(queue)
+            return self.ending is None
 
-    def cancel(self) -> TaskEventType | None:
-        return None if self.ending is not None else self._end(TaskStatus.CANCELED, TaskEventType.CANCELATION)
+    def unsubscribe(self, queue: EventQueue) -> None:
+        with contextlib.suppress(ValueError):  # without the lock, since this may run in a finalizer
+            self._queues.remove(queue)
 
-    def _end(self, status: TaskStatus, event: TaskEventType) -> TaskEventType:
-        self.status, self.ending = status, event
-        return event
+    def wait(self, latch: Latch, control: TaskControl, timeout: float | None = None) -> bool:
+        """Wait for something that depends on this work, such as `done`. False if time has run out."""
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while not latch.is_set:
+            left = WAIT_SLICE if deadline is None else min(WAIT_SLICE, max(deadline - time.monotonic(), 0))
+            if not latch.wait(left):
+                if not left:
+                    return False
+                if self.status is TaskStatus.PENDING:
+                    control.note_waiting(None)
+        return True
+
+    async def wait_async(self, latch: Latch, control: TaskControl) -> None:
+        import asyncio
+
+        loop = asyncio.get_running_loop()
+        arrival = loop.create_future()
+
+        def wake() -> None:
+            with contextlib.suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(arrival.set_result, None)
+
+        latch.when_set(wake)
+        while not latch.is_set:
+            await asyncio.wait([arrival], timeout=WAIT_SLICE if self.status is TaskStatus.PENDING else None)
+            if self.status is TaskStatus.PENDING:
+                control.note_waiting(asyncio.current_task())

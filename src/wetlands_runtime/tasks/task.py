@@ -1,42 +1,35 @@
-"""A call that is under way, as its caller sees it.
-
-`task_state` decides; this module adds the lock, the waiting and the announcing. No user code runs
-under the lock or on a pool's thread. A task's cleanup is done before it is seen to be finished.
-"""
+"""A call that is under way, as its caller sees it. A task shows its work, and passes requests on to it."""
 
 from __future__ import annotations
 
-import collections
-import concurrent.futures
 import contextlib
+import functools
+import logging
 import threading
 import time
-from collections.abc import AsyncIterator, Generator, Iterable
-from concurrent.futures import CancelledError, Future, InvalidStateError
+from collections.abc import AsyncIterator, Generator
+from concurrent.futures import Future, InvalidStateError
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Callable, Generic, TypeVar
+from typing import Any, Callable, Generic, TypeVar
 
 from wetlands_transfer.engine import TransferRecord
 
 from ..exceptions import ExecutionException
-from ..wire.protocol import target_name
-from .future import WAIT_SLICE, TaskFuture
-from .listeners import Listener, Mailbox, call_listener, delivery
-from .state import Progress, TaskEventType, TaskState, TaskStatus
-
-if TYPE_CHECKING:
-    from ..pool.job import Job
+from .future import TaskFuture
+from .listeners import EventQueue, Listener
+from .state import INTERRUPT_GRACE, TaskControl, TaskState, WaitTimeout
+from .status import Progress, TaskEventType, TaskStatus
 
 T = TypeVar("T")
 
-INTERRUPT_GRACE = 0.5
+_log = logging.getLogger("wetlands_runtime")
 _LISTENER_GRACE = 0.5  # how long `wait_for` lets listeners take to hear the end
-_MAX_OUTPUT_RECORDS = 1000
+_hearing = threading.local()  # while a listener runs, `event` holds its task and the progress at that event
 
 
 @dataclass(frozen=True)
 class TaskEvent:
-    """What a listener is called with."""
+    """The argument that a listener is called with."""
 
     task: Task[Any]
     type: TaskEventType
@@ -47,21 +40,19 @@ class Task(Generic[T]):
     listened to and canceled, from any thread. A `with` block starts it, and stops it on the way out.
     """
 
-    def __init__(self, job: Job) -> None:
-        self._job: Job | None = job  # until the end, so that a finished task is freed by counting references
-        self._call = job.call
-        self._state = TaskState()
-        self._lock = threading.Lock()
-        self._gate = threading.Lock()  # opens at the end; far cheaper to make than an Event
-        self._gate.acquire()
-        self._listeners: list[Listener] = []
-        self._mailboxes: list[Mailbox] = []
-        self._future: TaskFuture[T] | None = None
-        self._records: list[TransferRecord] = []
-        self._output_records: collections.deque[TransferRecord] | None = None
+    def __init__(self, state: TaskState, control: TaskControl) -> None:
+        self._state = state
+        self._control = control
+        self._listeners: list[tuple[Callable[[TaskEvent], object], Listener]] = []
+        self._futures: list[TaskFuture[T]] = []  # the first counts, if threads race to make one
 
     def __repr__(self) -> str:
-        return f"<Task {target_name(self._call)} {self.status.name}>"
+        return f"<Task {self._state.name} {self.status.name}>"
+
+    @property
+    def id(self) -> str:
+        """What tells it from this program's other tasks."""
+        return str(self._state.id)
 
     @property
     def status(self) -> TaskStatus:
@@ -80,17 +71,17 @@ class Task(Generic[T]):
     @property
     def exception(self) -> ExecutionException | None:
         """Why the task FAILED."""
-        return self._state.exception
+        return self._state.exception()
 
     @property
     def error(self) -> str | None:
         """The message of `exception`."""
-        return None if self.exception is None else self.exception.exception
+        return None if self._state.failure is None else self._state.failure.exception
 
     @property
     def traceback(self) -> list[str] | None:
         """The remote traceback of `exception`."""
-        return None if self.exception is None else self.exception.traceback
+        return None if self._state.failure is None else self._state.failure.traceback
 
     @property
     def message(self) -> str | None:
@@ -120,37 +111,20 @@ class Task(Generic[T]):
     @property
     def transfers(self) -> list[TransferRecord]:
         """Which route each value took, and why. Of outputs and stream items, the last 1,000 are kept."""
-        with self._lock:
-            records = [*self._records, *(self._output_records or ())]
-        return sorted(records, key=lambda record: record.direction)  # argument, output, result
+        return sorted(self._state.records(), key=lambda record: record.direction)  # argument, output, result
 
     @property
     def future(self) -> Future[T]:
         """A standard future for the outcome. Cancelling it cancels the task."""
-        with self._lock:
-            future = self._future
-            if future is not None:
-                return future
-            future = self._future = TaskFuture(self)
-            if self._state.ending is not None:
-                future.settle(self._state)
-        return future
+        if not self._futures:
+            future: TaskFuture[T] = TaskFuture(self._state, self._control)
+            self._state.done.when_set(future.settle)
+            self._futures.append(future)
+        return self._futures[0]
 
     def start(self) -> Task[T]:
         """Hand the task to its environment, unless that has been done. Returns the task."""
-        job = self._job
-        try:
-            with self._lock:
-                first = self._state.start()
-            if first and job is not None:
-                job.pool.submit(job)
-        except Exception as error:
-            if job is not None:
-                job.fail(error)
-            raise
-        except BaseException:
-            self.cancel(force=True, grace=INTERRUPT_GRACE)
-            raise
+        self._control.start()
         return self
 
     def cancel(self, *, force: bool = False, grace: float = 2.0) -> None:
@@ -161,9 +135,7 @@ class Task(Generic[T]):
                 The worker is replaced.
             grace: How long the task has to stop by itself.
         """
-        job = self._job
-        if job is not None:
-            job.pool.cancel(job, grace if force else None)
+        self._control.cancel(grace if force else None)
 
     def wait_for(self, timeout: float | None = None, *, check: bool = True) -> Task[T]:
         """Wait until the task has finished, and return it.
@@ -172,18 +144,17 @@ class Task(Generic[T]):
             TimeoutError: `timeout` seconds have passed. The task goes on.
             ExecutionException: The task FAILED, and `check` is true.
         """
-        self._wait(timeout)
-        if self._listeners and getattr(delivery, "as_of", None) is None:
+        state = self._state
+        if not state.wait(state.done, self._control, timeout):
+            raise WaitTimeout(f"{self!r} did not finish within {timeout} s. It has not been canceled.")
+        if self._listeners and getattr(_hearing, "event", None) is None:
             deadline = time.monotonic() + min(
                 _LISTENER_GRACE, _LISTENER_GRACE if timeout is None else timeout
             )
-            for listener in list(self._listeners):
+            for _, listener in list(self._listeners):
                 listener.done.wait(max(deadline - time.monotonic(), 0))
-        if check and self._state.exception is not None:
-            try:
-                raise self._state.exception
-            finally:
-                del self  # or the traceback would close a cycle, and keep the caller's arrays
+        if check and state.failure is not None:
+            state.value()
         return self
 
     def listen(self, callback: Callable[[TaskEvent], object]) -> Task[T]:
@@ -193,24 +164,21 @@ class Task(Generic[T]):
         """
         if not callable(callback):
             raise TypeError(f"listen needs a function that takes an event, not {callback!r}.")
-        with self._lock:
-            ending = self._state.ending
-            if ending is None:
-                listener = Listener(callback)
-                self._listeners.append(listener)
-                self._mailboxes.append(listener.mailbox)
-        if ending is not None:
-            call_listener(callback, TaskEvent(self, ending))
+        listener = Listener(functools.partial(self._hear, callback))
+        self._listeners.append((callback, listener))
+        if not self._state.subscribe(listener.events):
+            listener.stop()
+            assert self._state.ending is not None
+            self._hear(callback, self._state.ending, self._state.progress)
         return self
 
     def remove_listener(self, callback: Callable[[TaskEvent], object]) -> None:
         """Stop calling `callback`, if it is listening."""
-        with self._lock:
-            listener = next((each for each in self._listeners if each.callback == callback), None)
-            if listener is not None:
-                listener.done.set()
-                self._listeners.remove(listener)
-                self._mailboxes = [box for box in self._mailboxes if box is not listener.mailbox]
+        for each, listener in list(self._listeners):
+            if each == callback and not listener.done.is_set:
+                listener.stop()
+                self._state.unsubscribe(listener.events)
+                return
 
     async def events(self) -> AsyncIterator[TaskEvent]:
         """Yield each event from now on, and stop after the last. A finished task yields that one."""
@@ -222,26 +190,21 @@ class Task(Generic[T]):
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 loop.call_soon_threadsafe(arrived.set)
 
-        mailbox = Mailbox(wake)
-        with self._lock:
-            if self._state.ending is None:
-                self._mailboxes.append(mailbox)
-            else:
-                mailbox.put(TaskEvent(self, self._state.ending), self._state.progress)
+        state, queue = self._state, EventQueue(wake)
+        if not state.subscribe(queue) and state.ending is not None:
+            queue.put(state.ending, state.progress)
         try:
             while True:
-                letter = mailbox.take()
-                if letter is None:
+                event = queue.take()
+                if event is None:
                     await arrived.wait()
                     arrived.clear()
                     continue
-                yield letter[0]
-                if letter[0].type is self._state.ending:
+                yield TaskEvent(self, event[0])
+                if event[0] is state.ending:
                     return
         finally:
-            # May run in a finalizer, so without the lock.
-            with contextlib.suppress(ValueError):
-                self._mailboxes.remove(mailbox)
+            state.unsubscribe(queue)
 
     def __await__(self) -> Generator[Any, None, T]:
         return self._outcome().__await__()
@@ -258,98 +221,30 @@ class Task(Generic[T]):
 
     async def __aexit__(self, *_: object) -> None:
         self.cancel()
-        async for _event in self.events():
-            pass
+        await self._state.wait_async(self._state.done, self._control)
 
-    # Waiting.
+    def _hear(self, callback: Callable[[TaskEvent], object], kind: TaskEventType, progress: Progress) -> None:
+        outer, _hearing.event = getattr(_hearing, "event", None), (self, progress)
+        try:
+            callback(TaskEvent(self, kind))
+        except (Exception, SystemExit):
+            _log.exception("A listener raised on the %s event of %r", kind.name, self)
+        finally:
+            _hearing.event = outer
 
     def _progress(self) -> Progress:
-        as_of: tuple[TaskEvent, Progress] | None = getattr(delivery, "as_of", None)
-        return as_of[1] if as_of is not None and as_of[0].task is self else self._state.progress
-
-    def _wait(self, timeout: float | None) -> None:
-        deadline = None if timeout is None else time.monotonic() + timeout
-        while self._state.ending is None:
-            left = WAIT_SLICE if deadline is None else min(WAIT_SLICE, max(deadline - time.monotonic(), 0))
-            if self._gate.acquire(timeout=left):
-                self._gate.release()
-            elif not left:
-                raise WaitTimeout(f"{self!r} did not finish within {timeout} s. It has not been canceled.")
-            else:
-                self._still_waiting(None)
+        event: tuple[Task[Any], Progress] | None = getattr(_hearing, "event", None)
+        return event[1] if event is not None and event[0] is self else self._state.progress
 
     async def _outcome(self) -> T:
         import asyncio
 
-        outcome = asyncio.wrap_future(self.future)
         try:
-            await self._until(outcome)
+            await self._state.wait_async(self._state.done, self._control)
         except BaseException:
-            outcome.cancel()
             self.cancel()
             raise
-        return outcome.result()
-
-    async def _until(self, future: Any) -> None:
-        """Wait for an asyncio future that depends on this task, without cancelling it if we are canceled."""
-        import asyncio
-
-        while not future.done():
-            await asyncio.wait([future], timeout=WAIT_SLICE if self.status is TaskStatus.PENDING else None)
-            self._still_waiting(asyncio.current_task())
-
-    def _still_waiting(self, coroutine: object) -> None:
-        job = self._job
-        if job is not None and self.status is TaskStatus.PENDING:
-            job.pool.note_waiting(job, coroutine)
-
-    def _value(self) -> T:
-        """Start and wait, for a caller who has no other hold on the task, so Ctrl-C must stop it."""
-        try:
-            self.start().wait_for(check=False)
-            if self._state.ending is TaskEventType.COMPLETION:
-                return self._state.result  # type: ignore[no-any-return]
-        except BaseException:
-            if self._state.ending is None:
-                self.cancel(force=True, grace=INTERRUPT_GRACE)
-                with contextlib.suppress(TimeoutError):
-                    self._wait(INTERRUPT_GRACE + 2)
-            raise
-        try:
-            raise self._state.exception or CancelledError(f"{target_name(self._call)} was canceled.")
-        finally:
-            self._state.exception = None  # its traceback holds this task, and the call's arguments
-
-    # Inputs, from the job.
-
-    def _apply(self, change: Callable[..., TaskEventType | None], *args: Any) -> None:
-        """Give an input to the state machine, and announce what comes of it."""
-        with self._lock:
-            kind = change(self._state, *args)
-            if kind is None:
-                return
-            mailboxes = self._mailboxes[:]
-            for mailbox in mailboxes:
-                mailbox.put(TaskEvent(self, kind), self._state.progress)
-            future = None
-            if kind is self._state.ending:
-                self._job, self._mailboxes, future = None, [], self._future
-        if future is not None:
-            future.settle(self._state)
-        for mailbox in mailboxes:
-            mailbox.ring()
-        if kind is self._state.ending:
-            self._gate.release()
-
-    def _note(self, records: Iterable[TransferRecord], *, transient: bool = False) -> None:
-        with self._lock:
-            if not transient:
-                self._records += records
-                return
-            if self._output_records is None:
-                self._output_records = collections.deque(maxlen=_MAX_OUTPUT_RECORDS)
-            self._output_records += records
-
-
-class WaitTimeout(*{TimeoutError, concurrent.futures.TimeoutError}):  # type: ignore[misc]
-    """Before Python 3.11 these are two classes, and callers catch either."""
+        if self.status is TaskStatus.CANCELED:
+            raise asyncio.CancelledError
+        result: T = self._state.value()
+        return result

@@ -18,7 +18,7 @@ Errors = List[Dict[str, Any]]
 
 
 class Batch:
-    """For each index, exactly one of `errors`, `parcels` and `values` counts, in that order."""
+    """A list of items. For each index, one of `errors`, `parcels` and `values` counts, in that order."""
 
     def __init__(self) -> None:
         self.values: list[Any] = []
@@ -35,7 +35,7 @@ class Batch:
             return
         try:
             self.parcels[len(self.values)] = packer.pack([value], [path], [name], copy=True)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             self.add_error(describe_error(error))
         else:
             self.values.append(None)

@@ -6,9 +6,7 @@ wrong with them, the caller gets the `ExecutionException`.
 
 from __future__ import annotations
 
-import contextlib
 import pickle
-from collections.abc import Iterator
 from typing import Any
 
 from wetlands_transfer.engine import PROTOCOL, Peer, dumps, loads
@@ -30,7 +28,7 @@ def pickle_error(error: BaseException, host: Peer) -> list[bytes]:
 
 def as_own_type(failure: ExecutionException) -> BaseException:
     """What the function raised, caused by `failure`. If the host lacks its type, `failure` itself."""
-    blobs, failure._pickled = failure._pickled, ()
+    blobs, failure.pickled_original = failure.pickled_original, ()
     cls = _load(blobs[0]) if blobs and not isinstance(failure, TransferFailure) else None
     if not isinstance(cls, type) or not issubclass(cls, BaseException):
         return failure
@@ -51,18 +49,23 @@ def as_own_type(failure: ExecutionException) -> BaseException:
     return own
 
 
-@contextlib.contextmanager
-def own_types() -> Iterator[None]:
-    try:
-        yield
-    except ExecutionException as failure:
-        error = as_own_type(failure)
-        try:
-            if error is failure:
-                raise
-            raise error from failure
-        finally:
-            del error  # or the traceback would close a cycle, and keep the caller's arrays
+class OwnTypes:
+    """A `with` block whose `ExecutionException` is raised as its own type.
+
+    It is no generator, which could not raise StopIteration.
+    """
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, failure: BaseException | None, traceback: object) -> None:
+        if isinstance(failure, ExecutionException):
+            error = as_own_type(failure)
+            try:
+                if error is not failure:
+                    raise error from failure
+            finally:
+                del error  # or the traceback would close a cycle, and keep the caller's arrays
 
 
 def _load(blob: Any) -> Any:

@@ -21,22 +21,23 @@ MAX_BLOBS = 1 << 24
 
 
 class Hello(NamedTuple):
-    """Worker: I have started, and this is what I have."""
+    """The first message, which says what the interpreter has. From the worker."""
 
     pid: int
     python: list[int]
     numpy: str | None
     lacks: list[str]
+    memory_obstacle: str | None = None  # why it cannot open the host's segments
 
 
 class Strategies(NamedTuple):
-    """Host: from now on, use the custom strategies and type rules in the blob."""
+    """The custom strategies and type rules, in the blob, for the calls that follow. From the host."""
 
     python: list[int]
 
 
 class Call(NamedTuple):
-    """Host: run this, on the values in the blobs."""
+    """An order to run a function, on the values in the blobs. From the host."""
 
     mode: str
     module: str
@@ -55,27 +56,27 @@ def target_name(call: Call) -> str:
 
 
 class Step(NamedTuple):
-    """Host: advance the stream's generator, with the value in the blobs."""
+    """An order to advance a stream's generator, with the value in the blobs. From the host."""
 
     action: str
 
 
 class Cancel(NamedTuple):
-    """Host: please stop this task."""
+    """A request to stop a task. From the host."""
 
 
 class Release(NamedTuple):
-    """Host: I have unpacked your last parcel."""
+    """A notice that the last parcel has been unpacked. From the host."""
 
     confirm: bool = False  # whether to answer with Released
 
 
 class Exit(NamedTuple):
-    """Host: end your process."""
+    """An order to end the worker's process. From the host."""
 
 
 class Update(NamedTuple):
-    """Worker: the task has made progress."""
+    """A task's report of its progress. From the worker."""
 
     message: str | None
     current: int | float | None
@@ -83,44 +84,44 @@ class Update(NamedTuple):
 
 
 class Log(NamedTuple):
-    """Worker: log this for the task."""
+    """A task's record for the host's log. From the worker."""
 
     level: int
     message: str
 
 
 class Output(NamedTuple):
-    """Worker: the blobs hold an intermediate output."""
+    """An intermediate output, in the blobs. From the worker."""
 
     key: str
-    held: bool
+    needs_release: bool
 
 
 class Item(NamedTuple):
-    """Worker: the blobs hold what the stream's generator yielded."""
+    """A value that a stream's generator yielded, in the blobs. From the worker."""
 
-    held: bool
+    needs_release: bool
 
 
 class Result(NamedTuple):
-    """Worker: the blobs hold what the task returned."""
+    """A task's result, in the blobs. From the worker."""
 
-    held: bool
-    shows: bool = False  # whether anyone could notice that its cleanup has yet to run
+    needs_release: bool
+    cleanup_can_wait: bool = True  # whether the task may be seen to finish before the worker has cleaned up
 
 
 class Released(NamedTuple):
-    """Worker: I have cleaned up after my result."""
+    """A notice that the result's cleanup is done. From the worker."""
 
 
 class Failed(NamedTuple):
-    """Worker: the task raised."""
+    """A task's error. From the worker."""
 
     errors: list[dict[str, Any]]
 
 
 class Canceled(NamedTuple):
-    """Worker: the task has stopped, as asked."""
+    """A notice that a task has stopped, as asked. From the worker."""
 
 
 Message = Union[
@@ -149,12 +150,16 @@ _ALLOWED = [list(map(_json_types, field_types(message).values())) for message in
 
 
 class Frame(NamedTuple):
+    """A message, with the task that it is about and its blobs."""
+
     message: Message
     task: int = 0
     blobs: Sequence[Any] = ()
 
 
-class Header(NamedTuple):
+class FrameHeader(NamedTuple):
+    """The fixed part of a frame."""
+
     magic: bytes
     version: int
     kind: int
@@ -203,10 +208,10 @@ def encode(message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> tuple[
     return header + crc32(header).to_bytes(4, "little") + table, total
 
 
-def decode_header(data: bytes) -> Header:
+def decode_header(data: bytes) -> FrameHeader:
     """Read the header at the start of `data`."""
     try:
-        header = _new(Header, _HEADER.unpack_from(data))
+        header = _new(FrameHeader, _HEADER.unpack_from(data))
     except struct.error:
         raise ProtocolError(
             f"a frame's header is cut short, at {len(data)} of {HEADER_BYTES} bytes"
@@ -225,7 +230,7 @@ def decode_header(data: bytes) -> Header:
     return header
 
 
-def decode(header: Header, read: Callable[[int], Any]) -> Frame:
+def decode(header: FrameHeader, read: Callable[[int], Any]) -> Frame:
     """Finish a frame. `read(n)` gives the next n bytes, or fewer at the end of the stream."""
     _, _, kind, count, task, control_bytes, blob_bytes, expected, _ = header
     table = read(8 * count + control_bytes)
@@ -242,7 +247,7 @@ def decode(header: Header, read: Callable[[int], Any]) -> Frame:
     return _new(Frame, (last[1], task, blobs))
 
 
-def decode_without_blobs(header: Header, read: Callable[[int], Any]) -> Message:
+def decode_without_blobs(header: FrameHeader, read: Callable[[int], Any]) -> Message:
     """Read a frame to its end in constant memory, and keep only its message."""
     table = read(8 * header.blob_count + header.control_bytes)
     lengths = _lengths(header, table)
@@ -259,7 +264,7 @@ def decode_without_blobs(header: Header, read: Callable[[int], Any]) -> Message:
     return _message(header.kind, table[8 * header.blob_count :])
 
 
-def _lengths(header: Header, table: Any) -> tuple[int, ...]:
+def _lengths(header: FrameHeader, table: Any) -> tuple[int, ...]:
     if len(table) == 8 * header.blob_count + header.control_bytes:
         lengths = struct.unpack_from(f"<{header.blob_count}Q", table)
         if sum(lengths) == header.blob_bytes:

@@ -10,7 +10,7 @@ import collections
 import threading
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Callable
 
 from wetlands_transfer.engine import forks
 
@@ -22,10 +22,12 @@ _SPIN_SECONDS = 0.0002
 
 
 class HostGone(BaseException):
-    """The channel has ended. It is no `Exception`, so that a task does not swallow it by accident."""
+    """The end of the channel. It is no `Exception`, so that a task does not swallow it by accident."""
 
 
 class HostConnection:
+    """A channel to the host, with what has been read from it and not yet used."""
+
     is_remote = False  # whether the host may be on another machine
 
     def __init__(self, channel: Channel, *, may_spin: bool = True) -> None:
@@ -34,6 +36,8 @@ class HostConnection:
         self._channel = channel
         self._pid = forks.pid
         self._reading = threading.Lock()
+        self._has_read = threading.Condition()
+        self._waiting = 0  # threads, for another's read
         self._backlog: collections.deque[Frame] = collections.deque()
         self._releases: list[bool] = []
         self._canceled = 0  # the last task that the host asked to stop
@@ -52,19 +56,13 @@ class HostConnection:
 
     def next_frame(self, task: int | None = None) -> Frame | None:
         """The next order. None if the worker is to exit, or if `task` is to stop."""
-        with self._reading:
-            while not self._leaving and task != self._canceled:
-                if self._backlog:
-                    return self._backlog.popleft()
-                self._await_order()
-        return None
+        self._read_until(lambda: self._backlog or self._leaving or task == self._canceled, self._await_order)
+        return None if self._leaving or task == self._canceled else self._backlog.popleft()
 
     def wait_for_release(self) -> bool:
         """Say whether the host wants to hear when the cleanup is done."""
-        with self._reading:
-            while not self._releases:
-                self._read()
-            return self._releases.pop(0)
+        self._read_until(lambda: self._releases, self._read)
+        return self._releases.pop(0)
 
     def is_canceled(self, task: int) -> bool:
         if not self.is_forked and self._reading.acquire(blocking=False):  # or else someone is reading anyway
@@ -74,11 +72,33 @@ class HostConnection:
             except HostGone:
                 pass
             finally:
-                self._reading.release()
+                self._stop_reading()
         return self._leaving or task == self._canceled
 
     def close(self) -> None:
         self._channel.close()
+
+    def _read_until(self, has_come: Callable[[], object], read: Callable[[], None]) -> None:
+        """One thread reads at a time, and what it reads may be what another is waiting for."""
+        while not has_come():
+            if self._reading.acquire(blocking=False):
+                try:
+                    if not has_come():
+                        read()
+                finally:
+                    self._stop_reading()
+                continue
+            with self._has_read:
+                self._waiting += 1
+                if not has_come() and self._reading.locked():
+                    self._has_read.wait()
+                self._waiting -= 1
+
+    def _stop_reading(self) -> None:
+        self._reading.release()
+        if self._waiting:
+            with self._has_read:
+                self._has_read.notify_all()
 
     def _await_order(self) -> None:
         """While orders come in quick succession, stay awake: waking is a good part of a small call."""

@@ -47,6 +47,8 @@ def restored(light: Sequence[Any]) -> tuple[list[Any], bool]:
 
 
 class RelayedConnection(HostConnection):
+    """A connection to a node, which passes frames on to the host."""
+
     is_remote = True
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:

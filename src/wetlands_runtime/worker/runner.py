@@ -7,6 +7,7 @@
 from __future__ import annotations
 
 import contextvars
+import functools
 import os
 import sys
 import time
@@ -15,7 +16,7 @@ from collections.abc import Sequence
 from typing import Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Packer, Peer, RegistryCopy, unpack
+from wetlands_transfer.engine import Peer, RegistryCopy, unpack
 
 from ..exceptions import ProtocolError, describe_error
 from ..wire import context
@@ -38,16 +39,22 @@ from ..wire.protocol import (
 from . import generators, targets
 from .handle import RemoteTaskHandle
 from .host_connection import HostConnection, HostGone
+from .running_task import RunningTask
 
 _CANCEL_CHECK_SECONDS = 0.01  # between the items of a batch
-_PLAIN_RESULT = Result(held=False)
+_PLAIN_RESULT = Result(needs_release=False)
 
 
 class Runner:
-    """Args:
-    label: The environment, as errors name it.
-    announce: Is told each new target. None for a worker on one of the host's own threads, which must
-        leave the registry and the working directory alone.
+    """A worker's loop.
+
+    Args:
+        label: The environment, as errors name it.
+        announce: Is told each new target. None for a worker on one of the host's own threads, which must
+            leave the registry and the working directory alone.
+
+    Attributes:
+        table: Gives the strategies for a call that begins now.
     """
 
     def __init__(
@@ -58,6 +65,7 @@ class Runner:
         self._announce = announce
         self._announced = ("", "")
         self._registry_copy = RegistryCopy(registry, label)
+        self.table = self._registry_copy.table
         self._host = Peer("the host", remote=connection.is_remote, is_host=True)
 
     def serve(self, hello: Hello) -> None:
@@ -79,32 +87,33 @@ class Runner:
             self._connection.close()
 
     def _answer(self, call: Call, frame: Frame) -> None:
-        handle = RemoteTaskHandle(self._connection, frame.task, call, self._host)
-        packer = handle._packer("result")
+        task = RunningTask(self._connection, frame.task, call, self._host, self.table())
         answer: Message
-        held = False
+        needs_release = False
         try:
             try:
                 self._settle_in(call)
-                blobs = self._run(call, frame.blobs, handle, packer)
-                held = packer.needs_release
-                answer = Result(True, not packer.handles.cleanup_can_wait()) if held else _PLAIN_RESULT
+                blobs = self._run(task, frame.blobs)
+                needs_release = task.result.needs_release
+                answer = (
+                    Result(True, task.result.handles.cleanup_can_wait()) if needs_release else _PLAIN_RESULT
+                )
             except HostGone:
                 raise
             except BaseException as error:
                 self._end_if_forked(error)
                 answer = Failed(describe_error(error))
                 blobs = [] if call.module else list(pickle_error(error, self._host))
-            handle._close()
-            if handle._canceled:
+            task.close()
+            if task.is_canceled:
                 answer, blobs = Canceled(), []
-            held = held and type(answer) is Result
-            if not held and answer is not _PLAIN_RESULT:
-                packer.release()
+            needs_release = needs_release and type(answer) is Result
+            if not needs_release and answer is not _PLAIN_RESULT:
+                task.result.release()
             self._connection.send(answer, frame.task, blobs)
-            confirm = held and self._connection.wait_for_release()
+            confirm = needs_release and self._connection.wait_for_release()
         finally:
-            packer.release()
+            task.result.release()
         if confirm:
             self._connection.send(Released(), frame.task)
 
@@ -120,41 +129,39 @@ class Runner:
             self._announced = (call.module, call.function)
             self._announce(target_name(call))
 
-    def _run(self, call: Call, blobs: Sequence[Any], handle: RemoteTaskHandle, packer: Packer) -> list[Any]:
+    def _run(self, task: RunningTask, blobs: Sequence[Any]) -> list[Any]:
         """Do the call, and pack its result."""
-        result = None
+        result, call, unpack_values = None, task.call, functools.partial(self._unpack, task)
         blobs, settings = (blobs[:-1], blobs[-1]) if call.has_context else (blobs, None)
         if call.mode == "script":
             if settings is not None:
-                context.enter(settings, self._unpack, None)
-            targets.run_script(call.module, call.function, self._unpack(blobs))
+                context.enter(settings, unpack_values, None)
+            targets.run_script(call.module, call.function, unpack_values(blobs))
         else:
             # The module comes first: the arguments may be of its classes.
             function = targets.find(call.module, call.function, self._label) if call.module else None
-            values = [] if call.mode == "batch" else self._unpack(blobs)
+            task.use(self.table())  # with what the module has registered
+            values = [] if call.mode == "batch" else unpack_values(blobs)
             function = values.pop(0) if function is None else function
             if settings is not None:
-                context.enter(settings, self._unpack, function)
+                context.enter(settings, unpack_values, function)
             if call.mode == "batch":
-                return self._run_batch(function, Batch.from_blobs(blobs), handle, packer)
+                return self._run_batch(function, Batch.from_blobs(blobs), task)
             kwargs: dict[str, Any] = {}
             if call.keywords:
                 split = len(values) - len(call.keywords)
                 values, kwargs = values[:split], dict(zip(call.keywords, values[split:]))
             # A callable is called as it would be locally, so a parameter of its named `task` is its own.
-            task = handle if call.module else None
-            result = targets.call(function, values, kwargs, task)
+            result = targets.call(function, values, kwargs, RemoteTaskHandle(task) if call.module else None)
             del values, kwargs
             if call.mode == "stream":
-                result = self._stream(result, handle)
+                result = self._stream(result, task)
         self._end_if_forked(None)
         _refuse_generator(result, call)
-        return [] if handle._canceled else packer.pack([result], ["result"], [call.result_transfer])
+        return [] if task.is_canceled else task.result.pack([result], ["result"], [call.result_transfer])
 
-    def _run_batch(
-        self, function: Callable[..., Any], items: Batch, handle: RemoteTaskHandle, packer: Packer
-    ) -> list[Any]:
-        results, call = Batch(), handle._call
+    def _run_batch(self, function: Callable[..., Any], items: Batch, task: RunningTask) -> list[Any]:
+        results, call, handle = Batch(), task.call, RemoteTaskHandle(task)
         checked = time.monotonic()
         for index, item in enumerate(items.values):
             if index in items.errors:
@@ -162,7 +169,7 @@ class Runner:
                 continue
             try:
                 if index in items.parcels:
-                    (item,) = self._unpack(items.parcels.pop(index))
+                    (item,) = self._unpack(task, items.parcels.pop(index))
                 result = targets.call(function, [item], {}, handle)
                 _refuse_generator(result, call)
             except HostGone:
@@ -171,36 +178,36 @@ class Runner:
                 self._end_if_forked(error)
                 results.add_error(describe_error(error))
             else:
-                results.add(result, packer, "result", call.result_transfer)
+                results.add(result, task.result, "result", call.result_transfer)
             if time.monotonic() - checked > _CANCEL_CHECK_SECONDS:
                 checked = time.monotonic()
-                if handle.cancel_requested:
-                    handle.cancel()
-            if handle._canceled:
+                if task.is_asked_to_stop():
+                    task.is_canceled = True
+            if task.is_canceled:
                 break
         self._end_if_forked(None)
         return results.to_blobs()
 
-    def _stream(self, generator: Any, handle: RemoteTaskHandle) -> Any:
+    def _stream(self, generator: Any, task: RunningTask) -> Any:
         def next_order() -> tuple[str, Any] | None:
             # A cancel request overtakes the steps that were ordered ahead.
-            while not handle._canceled and not handle.cancel_requested:
-                frame = self._connection.next_frame(handle._task)
+            while not task.is_canceled and not task.is_asked_to_stop():
+                frame = self._connection.next_frame(task.id)
                 if frame is not None and type(frame.message) is Step:
-                    return frame.message.action, self._unpack(frame.blobs)[0]
-            handle.cancel()
+                    return frame.message.action, self._unpack(task, frame.blobs)[0]
+            task.is_canceled = True
             return None
 
         try:
             return generators.drive(
-                generator, next_order, lambda item: handle._publish(Item, item, "item", "result")
+                generator, next_order, lambda item: task.publish(Item, item, "item", "result")
             )
         except BaseException:
-            handle._canceled = False  # an error in the generator's cleanup is the consumer's to hear
+            task.is_canceled = False  # an error in the generator's cleanup is the consumer's to hear
             raise
 
-    def _unpack(self, parcel: Sequence[Any]) -> list[Any]:
-        return unpack(parcel, self._registry_copy.table(), self._label)
+    def _unpack(self, task: RunningTask, parcel: Sequence[Any]) -> list[Any]:
+        return unpack(parcel, task.result.table, self._label)
 
     def _end_if_forked(self, error: BaseException | None) -> None:
         """A task's forked child that returns from the function must not go on as a second worker."""

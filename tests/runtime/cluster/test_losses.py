@@ -65,7 +65,7 @@ def test_a_ticket_that_dask_runs_again_runs_no_task(remote, client, tmp_path):
     task = remote.submit(ON_NODES, "attempt", (tmp_path / "log", gate))
     wait_until(lambda: task.current)
     (key,) = [key for keys in client.processing().values() for key in keys if key.startswith("wetlands_main")]
-    nodes = {address: node.name for address, node in remote._pool._nodes.items()}
+    nodes = {address: node.name for address, node in remote._launcher.pool._nodes.items()}
     (elsewhere,) = [address for address, keys in client.processing().items() if key not in keys]
     client.submit(placeholder, key.encode(), nodes, workers=[elsewhere]).result()
     gate.touch()
@@ -103,7 +103,7 @@ def test_waiting_tasks_ask_for_nodes_and_give_up_when_none_comes(cluster, env, c
 
 def test_nodes_that_lack_the_package_or_have_another_protocol_are_named(cluster, env, caplog):
     cluster.add_node(before="import sys; sys.modules['wetlands_runtime'] = None")
-    cluster.add_node(before="from wetlands_runtime import protocol; protocol.VERSION += 1000")
+    cluster.add_node(before="from wetlands_runtime.wire import protocol; protocol.VERSION += 1000")
     with cluster.client() as client, env:
         client.wait_for_workers(2, timeout=120)
         with pytest.raises(ExecutionException) as caught:

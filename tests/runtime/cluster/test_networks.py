@@ -45,6 +45,7 @@ def test_with_tls_everything_goes_through_dasks_encrypted_connections(tmp_path, 
             assert listening(node) == ports
 
 
+@pytest.mark.needs("root")
 def test_nodes_in_namespaces_of_their_own(tmp_path):
     """The checks are in isolated_nodes.py. Its namespaces are new, so this machine's network is spared."""
     unshare = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
@@ -53,8 +54,7 @@ def test_nodes_in_namespaces_of_their_own(tmp_path):
     variables["PATH"] += os.pathsep + "/usr/sbin:/sbin"
     tools = all(shutil.which(tool, path=variables["PATH"]) for tool in ("unshare", "nsenter", "ip"))
     if not tools or subprocess.run([*unshare, "true"], env=variables).returncode:
-        report = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        report("this needs Linux with util-linux and iproute2, and root or user namespaces")
+        pytest.fail("this needs Linux with util-linux and iproute2, and root or user namespaces")
     done = subprocess.run(
         [*unshare, sys.executable, Path(__file__).with_name("isolated_nodes.py"), tmp_path],
         env=variables,

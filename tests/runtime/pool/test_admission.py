@@ -9,6 +9,8 @@ from wetlands_runtime import QueueFullError, TaskStatus
 
 from support import TARGETS, TASKS, wait_until
 
+pytestmark = pytest.mark.portable
+
 
 def test_a_full_queue_makes_submit_wait(env):
     env.launch(max_pending=1)

@@ -107,7 +107,7 @@ def test_a_worker_cannot_import_the_hosts_other_packages(bare_env):
 def test_the_handshake_tells_what_the_worker_has(old_env, bare_env):
     for env in (old_env, bare_env):
         env.launch()
-    old, bare = (env._pool._slots[0].hello for env in (old_env, bare_env))
+    old, bare = (env._launcher.pool.slots[0].hello for env in (old_env, bare_env))
     assert (old.python[:2], old.numpy[:4], old.lacks) == ([3, 9], "1.24", [])
     assert (bare.numpy, set(bare.lacks)) == (None, {"numpy", "zarr", "tifffile", "imageio", "PIL"})
 

@@ -143,7 +143,7 @@ def test_the_protocol_page_lists_every_message_and_field():
         [
             str(kind),
             f"`{message.__name__}`",
-            message.__doc__.partition(":")[0].lower(),
+            message.__doc__.split()[-1].rstrip("."),
             ", ".join(
                 f"`{name}: {text.replace('|', '¦')}`" for name, text in protocol.field_types(message).items()
             ),

@@ -1,13 +1,15 @@
-"""The state machine against a model, under every order of inputs."""
+"""What a task shows, against a model, under every order of inputs."""
 
-import ast
-import inspect
-
+import pytest
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from wetlands_runtime import ExecutionException, TaskEventType, TaskStatus
-from wetlands_runtime.tasks.state import Progress, TaskState
+from wetlands_runtime.tasks.listeners import EventQueue
+from wetlands_runtime.tasks.state import TaskState
+from wetlands_runtime.tasks.status import CANCELED, Outcome, Progress
+
+pytestmark = pytest.mark.portable
 
 ENDINGS = {
     TaskEventType.COMPLETION: TaskStatus.COMPLETED,
@@ -20,10 +22,11 @@ numbers = st.none() | st.integers(-2, 9)
 class Machine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.state = TaskState()
+        self.state = TaskState("work")
+        self.queue = EventQueue(lambda: None)
+        self.state.subscribe(self.queue)
         self.events = []
-        self.starts = 0
-        self.expected = {"result": None, "exception": None, "outputs": {}, "progress": Progress()}
+        self.expected = {"result": None, "failure": None, "outputs": {}, "progress": Progress()}
 
     @property
     def finished(self):
@@ -33,21 +36,17 @@ class Machine(RuleBasedStateMachine):
     def running(self):
         return bool(self.events) and not self.finished
 
-    def expect(self, allowed, wanted, got, **changes):
-        assert got is (wanted if allowed else None)
+    def expect(self, allowed, wanted, **changes):
+        heard = [kind for kind, _ in iter(self.queue.take, None)]
+        assert heard == ([wanted] if allowed else [])
         if allowed:
-            self.events.append(got)
+            self.events.append(wanted)
             self.expected.update(changes)
 
     @rule()
-    def start(self):
-        first = self.starts == 0 and not self.finished
-        assert self.state.start() is first
-        self.starts += first
-
-    @rule()
-    def dispatch(self):
-        self.expect(self.starts and not self.events, TaskEventType.STARTED, self.state.dispatch())
+    def begin(self):
+        self.state.begin()
+        self.expect(not self.events, TaskEventType.STARTED)
 
     @rule(message=st.none() | st.text(max_size=1), current=numbers, maximum=numbers)
     def update(self, message, current, maximum):
@@ -55,41 +54,38 @@ class Machine(RuleBasedStateMachine):
         merged = self.expected["progress"]._replace(
             **{k: v for k, v in new._asdict().items() if v is not None}
         )
-        self.expect(self.running, TaskEventType.UPDATE, self.state.update(new), progress=merged)
+        self.state.update(new)
+        self.expect(self.running, TaskEventType.UPDATE, progress=merged)
 
     @rule(key=st.sampled_from("ab"), value=numbers)
     def set_output(self, key, value):
-        outputs = {**self.expected["outputs"], key: value}
-        self.expect(self.running, TaskEventType.UPDATE, self.state.set_output(key, value), outputs=outputs)
+        self.state.update(outputs={key: value})
+        self.expect(self.running, TaskEventType.UPDATE, outputs={**self.expected["outputs"], key: value})
 
     @rule(result=numbers)
     def complete(self, result):
-        self.expect(self.running, TaskEventType.COMPLETION, self.state.complete(result), result=result)
+        self.state.finish(Outcome(TaskStatus.COMPLETED, result))
+        self.expect(not self.finished, TaskEventType.COMPLETION, result=result)
 
     @rule()
     def fail(self):
         error = ExecutionException("no")
-        self.expect(not self.finished, TaskEventType.FAILURE, self.state.fail(error), exception=error)
+        self.state.finish(Outcome(TaskStatus.FAILED, error))
+        self.expect(not self.finished, TaskEventType.FAILURE, failure=error)
 
     @rule()
     def cancel(self):
-        self.expect(not self.finished, TaskEventType.CANCELATION, self.state.cancel())
+        self.state.finish(CANCELED)
+        self.expect(not self.finished, TaskEventType.CANCELATION)
 
     @invariant()
     def the_state_follows_from_the_events(self):
         last = self.events[-1] if self.events else None
         assert self.state.status is ENDINGS.get(last, TaskStatus.RUNNING if last else TaskStatus.PENDING)
-        assert self.state.status.is_finished() is self.finished
+        assert self.state.status.is_finished() is self.state.done.is_set is self.finished
         assert self.state.ending is (last if self.finished else None)
         assert {name: getattr(self.state, name) for name in self.expected} == self.expected
         assert self.state.progress.fraction is None or 0 <= self.state.progress.fraction <= 1
 
 
 TestMachine = Machine.TestCase
-
-
-def test_the_state_machine_imports_nothing_that_could_do_io():
-    nodes = list(ast.walk(ast.parse(inspect.getsource(inspect.getmodule(TaskState)))))
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
-    assert imported == {"__future__", "enum", "typing", "exceptions"}

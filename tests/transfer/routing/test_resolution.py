@@ -12,6 +12,8 @@ from wetlands_transfer.memory.blobs import SHARED_MEMORY_BYTES
 from support import LARGE, assert_same
 from support.parcels import ship
 
+pytestmark = pytest.mark.portable
+
 Pair = collections.namedtuple("Pair", "left right")
 
 

@@ -14,6 +14,8 @@ from wetlands_transfer import TransferError, registry
 
 from support import LARGE, STRATEGIES, TARGETS, wait_until
 
+pytestmark = pytest.mark.portable
+
 HOST = os.getpid()
 
 
@@ -28,7 +30,7 @@ def ledger(tmp_path):
 def test_on_success(env, ledger):
     assert env.execute(TARGETS, "evaluate", ("[{'c'}, {'d'}]", {"a"}, {"b"})) == [{"c"}, {"d"}]
     assert ledger.words("cleanup", HOST) == ["a", "b"]
-    assert ledger.words("cleanup", env._pool._slots[0].hello.pid) == ["c", "d"]
+    assert ledger.words("cleanup", env._launcher.pool.slots[0].hello.pid) == ["c", "d"]
 
 
 def test_on_a_remote_exception(env, ledger):
@@ -62,7 +64,7 @@ def test_when_the_result_cannot_be_decoded(env, ledger):
 def test_when_the_result_cannot_be_prepared(env, ledger):
     with pytest.raises(TransferError, match=r"result\[1\]"):
         env.execute(TARGETS, "evaluate", "[{'b'}, {'bad-prepare'}]")
-    assert ledger.words("cleanup", env._pool._slots[0].hello.pid) == ["b"]
+    assert ledger.words("cleanup", env._launcher.pool.slots[0].hello.pid) == ["b"]
 
 
 def test_when_a_cleanup_hook_raises(env, ledger, caplog):

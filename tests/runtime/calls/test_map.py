@@ -12,6 +12,8 @@ from wetlands_transfer import TransferError
 
 from support import LARGE, TARGETS, TASKS, wait_until
 
+pytestmark = pytest.mark.portable
+
 CHUNKS = pytest.mark.parametrize("chunksize", [1, 4, "auto"])
 
 
@@ -171,9 +173,9 @@ def test_auto_batches_tiny_items(env):
 def test_dropping_or_closing_the_iterator_cancels_the_rest(env, chunksize, stop):
     source = Source(int)
     results = env.map(TARGETS, "until_canceled", source, chunksize=chunksize)
-    wait_until(lambda: all(slot.job for slot in env._pool._slots))
+    wait_until(lambda: all(slot.job for slot in env._launcher.pool.slots))
     results.close() if stop == "close" else (results := None)
-    wait_until(lambda: not env._pool.is_busy())
+    wait_until(lambda: not env._launcher.pool.is_busy())
     assert source.settled() <= 16
 
 

@@ -1,0 +1,99 @@
+"""Open and close pools, and close those that are still open when the program ends."""
+
+from __future__ import annotations
+
+import atexit
+import threading
+import time
+from typing import Any
+
+from wetlands_transfer.engine import forks, trim_idle
+
+from .. import background
+from ..background import WAIT_SLICE, run_whole
+from ..tasks.phases import Event
+from .pool import Pool
+from .slot import Slot
+from .supervisor import watch_silence
+
+_BUSY_EXIT_SECONDS = 1.0
+_IDLE_EXIT_SECONDS = 5.0  # exit hooks may have work to do
+_KILL_SECONDS = 30.0
+
+_open: set[Pool[Any]] = set()
+_inherited: list[Pool[Any]] = []  # a forked child keeps its parent's, untouched, so that no finalizer runs
+
+
+def launch(pool: Pool[Any]) -> None:
+    """Start a pool's workers and wait for them. If that fails, nothing is left of them."""
+    try:
+        _open.add(pool)
+        pool.launch()
+        if pool.options.worker_timeout is not None:
+            background.start("timeouts", watch_silence, pool, pool.options.worker_timeout)
+    except BaseException:
+        close(pool)
+        raise
+
+
+def close(pool: Pool[Any]) -> None:
+    """Fail what is waiting, ask the workers to stop, and kill those that do not."""
+    if pool.pid != forks.pid:
+        return
+    hurry = background.Latch()
+    try:
+        run_whole(_close, pool, hurry, threading.current_thread())
+    except BaseException:  # Ctrl-C only hurries it
+        hurry.set()
+        run_whole(_close, pool, hurry, threading.current_thread())
+        raise
+
+
+def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread) -> None:
+    def wait_for(slot: Slot, seconds: float) -> None:
+        while slot.supervisor not in (None, caller) and slot.is_supervised and not hurry.is_set:
+            if (left := started + seconds - time.monotonic()) <= 0:
+                return
+            slot.supervisor.join(min(left, WAIT_SLICE))
+
+    with pool.close_lock:
+        if pool not in _open:
+            return
+        pool.stop_taking_jobs()
+        for slot in pool.slots:
+            slot.ask_to_exit()
+        started = time.monotonic()
+        for slot in sorted(pool.slots, key=lambda slot: slot.job is None):
+            wait_for(slot, _BUSY_EXIT_SECONDS)
+            if slot.job is None and slot.hello is not None:
+                wait_for(slot, _IDLE_EXIT_SECONDS)
+            job, worker = slot.job, slot.worker
+            if job is not None:
+                pool.apply(job, Event.GRACE_OVER)
+            if worker is not None:
+                worker.kill()
+        for slot in pool.slots:
+            if slot.supervisor not in (None, caller):
+                slot.supervisor.join(_KILL_SECONDS)
+        pool.release()
+        if pool.guardian is not None:
+            pool.guardian.dismiss()
+        trim_idle()
+        _open.discard(pool)
+
+
+@atexit.register
+def _close_all() -> None:
+    for pool in list(_open):
+        close(pool)
+
+
+def _disown_parents_pools() -> None:
+    for pool in _open:
+        if pool.guardian is not None:
+            pool.guardian.disown()
+    _inherited.extend(_open)
+    _open.clear()
+
+
+forks.at_fork(after_in_child=_disown_parents_pools)

@@ -1,0 +1,138 @@
+"""The thread that keeps a worker in a slot: it starts one, reads all that it sends, and replaces it.
+
+After a few failures in a row it gives up, until the pool has a new job for it.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from .. import background
+from ..exceptions import ExecutionException, ProtocolError
+from ..tasks.phases import Event
+from ..tasks.state import failed
+from ..wire.protocol import Frame, Hello, Log
+from .pool import Pool
+from .slot import Slot
+from .timers import step, wait_awake
+from .worker import Worker
+
+_START_SECONDS = 120.0
+_PATIENCE_SECONDS = 5.0  # between the end of the channel and the end of the process
+_MAX_FAILURES = 3
+_SETTLED_SECONDS = 5.0  # a worker that dies sooner, without ever finishing a job, did not really start
+
+
+def start(pool: Pool[Any], slot: Slot) -> None:
+    slot.is_supervised = True
+    slot.supervisor = background.start("supervisor", _keep_alive, pool, slot)
+
+
+def watch_silence(pool: Pool[Any], timeout: float) -> None:
+    """Kill each worker that says nothing for so long during a job. This runs on a thread of its own."""
+    silences: dict[tuple[Any, ...], float] = {}
+    while not pool.closing.is_set:
+        seconds = step(pool.closing, timeout / 10)
+        before, silences = silences, {}
+        for slot in pool.slots:
+            job = slot.job
+            if job is None or slot.heard_at is None or job.paused_for():
+                continue
+            since = (job.state.id, slot.heard_at, job.sent_at)
+            silences[since] = before[since] + seconds if since in before else 0.0
+            if silences[since] > timeout:
+                error = ExecutionException(
+                    f"{job.state.name} timed out: worker {slot.index} of {pool.label} was silent for "
+                    f"{timeout} s, and was killed. Have it call task.update(), or raise worker_timeout."
+                )
+                pool.apply(job, Event.TIMEOUT, failed(error))
+        job = None  # or its result would be kept while we wait
+
+
+def _keep_alive(pool: Pool[Any], slot: Slot) -> None:
+    failures = 0
+    try:
+        while not pool.closing.is_set:
+            failures = 0 if _live(pool, slot) else failures + 1
+            if failures == _MAX_FAILURES or slot.hello is None:  # a first start gets one try
+                break
+            pool.closing.wait(0.1 * failures)
+    finally:
+        pool.supervisor_ended(slot)
+
+
+def _live(pool: Pool[Any], slot: Slot) -> bool:
+    """One worker's life. Say whether it amounted to a working worker."""
+    who = f"Worker {slot.index} of {pool.label}"
+    try:
+        worker = slot.worker = pool.new_worker(slot)
+    except Exception as error:
+        slot.trouble = f"{who} cannot start: {error}. Check or rebuild the environment."
+        return False
+    slot.modules = set()
+    started, greeted, cause = time.monotonic(), False, ""
+    try:
+        slot.hello = _greet(pool, worker)
+        greeted = True
+        pool.worker_ready(slot)
+        while True:
+            _handle(pool, slot, worker, worker.channel.receive())
+    except (EOFError, OSError):
+        pass
+    except Exception as error:
+        cause = f" It was cut off because {error}."
+        worker.kill()
+    worked = greeted and (slot.freed_at > started or time.monotonic() - started > _SETTLED_SECONDS)
+    job = pool.worker_lost(slot)
+    worker.channel.shut()
+    ending = worker.finish(_PATIENCE_SECONDS)
+    slot.worker = None
+    never_began = job is None or job.never_began()
+    state = (
+        "could not start"
+        if not greeted
+        else f"died while running {job.state.name}"
+        if job
+        else "died while idle"
+    )
+    slot.trouble = f"{who} {state}.{cause} The process {ending}"
+    if job is not None:
+        job.retries -= not never_began
+        event = Event.RETRY if never_began or job.retries >= 0 or pool.closing.is_set else Event.DEATH
+        pool.apply(job, event, failed(ExecutionException(slot.trouble)))
+    return worked or not never_began
+
+
+def _greet(pool: Pool[Any], worker: Worker) -> Hello:
+    answered = background.Latch()
+
+    def kill_if_silent() -> None:
+        if not wait_awake(answered, _START_SECONDS):
+            worker.kill()
+
+    background.start("start", kill_if_silent)
+    try:
+        if pool.closing.is_set:
+            worker.kill()
+        message = worker.channel.receive().message
+    finally:
+        answered.set()
+    if not isinstance(message, Hello):
+        raise ProtocolError("it did not begin with a greeting")
+    return message
+
+
+def _handle(pool: Pool[Any], slot: Slot, worker: Worker, frame: Frame) -> None:
+    job = slot.job
+    if job is None or frame.task != job.state.id:
+        raise ProtocolError(f"it sent a {type(frame.message).__name__} message for a task that it lacks")
+    slot.heard_at = None  # the time that we take is not the worker's silence
+    if type(frame.message) is Log:
+        slot.emit(frame.message.level, frame.message.message, job.state.name, "log")
+    elif (report := job.receive(frame, worker.channel)) is not None:
+        if report[0] is Event.ANSWER or report[0] is Event.STOPPED:
+            worker.flush_output()
+            return pool.apply(job, *report)
+        pool.apply(job, *report)
+    slot.heard_at = time.monotonic()

@@ -1,0 +1,34 @@
+"""What a pool asks of a worker, be it a process, a thread, or a process on another machine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from ..wire.protocol import Frame, Message
+
+
+class WorkerChannel(Protocol):
+    """The host's end of a worker's connection. See `wire.channel.Channel`."""
+
+    unread: bool
+
+    def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None: ...
+    def send_unless_busy(self, message: Message) -> None: ...
+    def receive(self) -> Frame: ...
+    def shut(self) -> None: ...
+
+
+class Worker(Protocol):
+    """A running worker."""
+
+    @property
+    def channel(self) -> WorkerChannel: ...
+
+    def flush_output(self) -> None:
+        """Log all that it has printed so far."""
+
+    def kill(self) -> None: ...
+
+    def finish(self, patience: float) -> str:
+        """Let it end, or else end it. Remove what it left, and say how it ended."""
