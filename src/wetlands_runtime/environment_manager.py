@@ -9,13 +9,18 @@ import contextlib
 import os
 import threading
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from .environment import Environment
 from .provision.commands import Commands
 from .provision.errors import ProvisionError
 from .provision.installation import Dependencies, Installation
-from .provision.opening import default_root, open_installation
+from .provision.opening import default_root, open_installation, recipe_of
+
+if TYPE_CHECKING:
+    from .provision.builds.listing import EnvironmentInfo
 
 
 class EnvironmentManager:
@@ -61,54 +66,63 @@ class EnvironmentManager:
         default_transfer: str | None = None,
         isolated: bool = False,
         replace_existing: bool = False,
+        extras: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
+        environment: str | None = None,
     ) -> Environment:
         """Return an environment that has the dependencies, and build it only if need be.
 
         Args:
             name: What the environment is kept under, from one run to the next.
             dependencies: A dict such as `{"python": "3.12", "pip": [...], "conda": [...]}`, or the path
-                of a requirements.txt, environment.yml, pyproject.toml, pixi.toml or export.
+                of a requirements.txt, environment.yml, pyproject.toml, pixi.toml, lock file or export.
             additional_install_commands: Shell commands that finish a build, run in the new environment.
             deps: Another name for `dependencies`.
             default_transfer: The strategy for values that neither the call nor a type rule decides.
             isolated: Build even if this program's own interpreter has all the dependencies.
             replace_existing: Build afresh even if nothing has changed.
+            extras: The project's extras to add, from a pyproject.toml or a lock file.
+            groups: Its dependency groups to add to the `default-groups`. An empty list means none at all.
+            environment: The Pixi environment to build, in place of the default one.
 
         Raises:
             ProvisionError: The input is wrong or the build failed. An earlier build is left as it was.
         """
-        from .provision.builds.store import check_name
-        from .provision.recipes.recipe import parse
-
-        if dependencies is not None and deps is not None:
-            raise TypeError("create() got both dependencies and deps, which are two names for one argument.")
-        check_name(name)
-        recipe = parse(deps if dependencies is None else dependencies, additional_install_commands)
-        with self._lock:
-            old, _ = self._named.get(name, (None, None))
-        if old is not None and not old.launched():
-            old.installation.release()
-        installation = open_installation(
-            name, recipe, isolated=isolated, afresh=replace_existing, root=self.root
-        )
-        return self._keep(installation, default_transfer)
+        choice = {"extras": extras, "groups": groups, "environment": environment}
+        recipe = _recipe(name, dependencies, deps, additional_install_commands, choice)
+        return self._build(name, recipe, default_transfer, isolated=isolated, afresh=replace_existing)
 
     def load(
-        self, name: str, path: str | os.PathLike[str], *, default_transfer: str | None = None
+        self, name: str, path: str | os.PathLike[str] | None = None, *, default_transfer: str | None = None
     ) -> Environment:
         """Return an environment that exists already.
 
         Args:
             name: What messages call it.
-            path: A venv, a conda or Micromamba prefix, a Pixi workspace, or a python executable.
+            path: A venv, a conda or Micromamba prefix, a Pixi workspace, or a python executable. Without
+                it, the environment is the one that `create` has made under `name`, in this run or an earlier.
             default_transfer: As for `create`.
 
         Raises:
-            ProvisionError: There is no usable Python at `path`.
+            ProvisionError: There is no usable Python at `path`, or nothing is built under `name`.
         """
         if not isinstance(name, str) or not name:
             raise ProvisionError(f"an environment's name must be some text, not {name!r}: load(name, path).")
-        return self._keep(open_installation(name, path=path), default_transfer)
+        if path is not None:
+            return self._keep(open_installation(name, path=path), default_transfer)
+        with self._lock:
+            known, its_transfer = self._named.get(name, (None, None))
+        if known is not None and (known.installation.is_host or known.installation.recipe is None):
+            is_same = default_transfer in (None, its_transfer)
+            return known if is_same else self._keep(known.installation, default_transfer)
+        recipe = recipe_of(name, self.root)
+        return self._build(name, recipe, default_transfer or its_transfer, isolated=True, afresh=False)
+
+    def environments(self) -> list[EnvironmentInfo]:
+        """List what is built under the root, by any program: name, path, Python, size and last use."""
+        from .provision.builds.listing import built_environments
+
+        return built_environments(self.root)
 
     def exit(self) -> None:
         """Stop the workers of every environment, even if stopping one of them fails."""
@@ -126,6 +140,16 @@ class EnvironmentManager:
     def __exit__(self, *exc_info: object) -> None:
         self.exit()
 
+    def _build(
+        self, name: str, recipe: dict[str, Any], default_transfer: str | None, *, isolated: bool, afresh: bool
+    ) -> Environment:
+        with self._lock:
+            old, _ = self._named.get(name, (None, None))
+        if old is not None and not old.launched():
+            old.installation.release()
+        installation = open_installation(name, recipe, isolated=isolated, afresh=afresh, root=self.root)
+        return self._keep(installation, default_transfer)
+
     def _keep(self, installation: Installation, default_transfer: str | None) -> Environment:
         """Its environment. Asking again for the same gives the same object, with its workers."""
         with self._lock:
@@ -142,3 +166,15 @@ class EnvironmentManager:
             if old is not None and old.launched():
                 self._replaced.append(old)
             return environment
+
+
+def _recipe(
+    name: str, dependencies: object, deps: object, commands: object, choice: dict[str, Any]
+) -> dict[str, Any]:
+    from .provision.builds.store import check_name
+    from .provision.recipes.recipe import parse
+
+    if dependencies is not None and deps is not None:
+        raise TypeError("create() got both dependencies and deps, which are two names for one argument.")
+    check_name(name)
+    return parse(deps if dependencies is None else dependencies, commands, **choice)

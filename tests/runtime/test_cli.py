@@ -44,6 +44,7 @@ def test_the_command_is_installed_and_takes_a_root(command, tmp_path):
     assert shown == f"Environments in {tmp_path}: none\n"
 
 
+@pytest.mark.needs("pythons")
 def test_envs_lists_each_environment_with_its_size_and_state(manager, cli):
     big = manager.create("big", {"python": "3.9", "pip": ["reed"]})
     (big.path / "weights").write_bytes(bytes(5 * 2**20))
@@ -52,7 +53,9 @@ def test_envs_lists_each_environment_with_its_size_and_state(manager, cli):
     manager.exit()
     (manager.root / "environments/later").mkdir()
     (manager.root / "environments/later/record.json").write_text('{"format": 99}')
-    assert re.search(r"(?s)big .* ready\nlater .*format 99", cli("envs", "list", "--root", manager.root))
+    assert re.search(
+        r"(?s)big .* ready +\d{4}-\d\d-\d\d\nlater .*format 99", cli("envs", "list", "--root", manager.root)
+    )
 
 
 def test_remove_takes_only_known_names_and_spares_the_files_of_running_workers(manager, cli):
@@ -95,6 +98,7 @@ def test_clean_removes_what_a_killed_program_left_and_nothing_while_it_lives(
     assert packages.versions(kept, "frog") == ["1.0"]
 
 
+@pytest.mark.needs("pythons")
 def test_doctor_reports_strategies_memory_space_and_interpreters(manager, cli):
     shown = cli("doctor")
     for name in ("pickle", "shared_memory", "file", "zarr", "imageio"):

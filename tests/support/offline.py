@@ -65,5 +65,17 @@ def builder(offline, tmp_path):
         yield manager
 
 
+@pytest.fixture
+def general(offline, tmp_path, monkeypatch):
+    """An index that stands for PyPI, in place of the folder of wheels. `heron` needs an old `mud`."""
+    monkeypatch.delenv("UV_FIND_LINKS")
+    monkeypatch.setenv("UV_CACHE_DIR", str(tmp_path / "uv-cache"))
+    listed = ("mud 1.0", "mud 2.0", "mud 3.0rc1", "reed 1.0 mud", "heron 1.0 mud<2", "frog 1.0", "frog 2.0")
+    url = packages.simple_index(tmp_path / "general", *listed)
+    monkeypatch.setenv("UV_DEFAULT_INDEX", url)
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    return url
+
+
 def builds(manager, name):
     return sorted(path for path in (manager.root / "environments" / name).glob("build-*") if path.is_dir())

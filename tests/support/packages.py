@@ -1,10 +1,17 @@
 """Real wheels, source projects and conda channels, small enough to make while the tests run."""
 
+import base64
+import contextlib
+import functools
+import http.server
 import io
 import json
+import re
 import subprocess
 import sys
 import tarfile
+import textwrap
+import threading
 import zipfile
 from hashlib import sha256
 
@@ -80,6 +87,73 @@ def wheel(folder, name, version, requires=(), extras=()):
         for member, text in module_files(name, version, requires, extras).items():
             archive.writestr(member, text)
     return path
+
+
+def simple_index(folder, *listed):
+    """Add wheels to an index, each written "name version need...", and return its address."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, version, *needs in map(str.split, listed):
+        _relink(wheel(folder / name, name, version, needs).parent)
+    return folder.as_uri()
+
+
+def source_package(index, name, version, needs=(), imports="os", has_metadata=True):
+    """Add to an index a package with no wheel, whose build imports a module that it does not declare."""
+    table = {"name": name, "version": version, "dependencies": list(needs)}
+    metadata = module_files(name, version, needs)[f"{name}-{version}.dist-info/METADATA"]
+    files = {
+        "PKG-INFO": metadata.replace("2.1", "2.3" if has_metadata else "2.1", 1),
+        "pyproject.toml": '[build-system]\nrequires = []\nbuild-backend = "backend"\nbackend-path = ["."]\n',
+        "backend.py": f"import {imports}\n{BACKEND}\nproject = {table!r}\n",
+        f"src/{name}.py": f"VERSION = {version!r}\n",
+    }
+    (index / name).mkdir(parents=True, exist_ok=True)
+    with tarfile.open(index / name / f"{name}-{version}.tar.gz", "w:gz") as archive:
+        for path, text in files.items():
+            member = tarfile.TarInfo(f"{name}-{version}/{path}")
+            member.size = len(text.encode())
+            archive.addfile(member, io.BytesIO(text.encode()))
+    _relink(index / name)
+
+
+def _relink(folder):
+    names = [path.name for path in folder.iterdir() if path.name != "index.html"]
+    (folder / "index.html").write_text("".join(f'<a href="{name}">{name}</a>' for name in names))
+
+
+def write(path, text, encoding="utf-8"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text), encoding)
+    return path
+
+
+@contextlib.contextmanager
+def serving(folder, password=None, tls=None):
+    """Serve a folder on loopback, and yield `host:port`. A token in the path is passed over."""
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def send_head(self):
+            self.path = re.sub(r"^/t/[^/]+", "", self.path)
+            login = base64.b64decode(self.headers.get("Authorization", "")[6:]).decode()
+            if password and login.partition(":")[2] != password:
+                return self.send_error(401)
+            return super().send_head()
+
+        def log_message(self, *args):
+            pass
+
+    handler = functools.partial(Handler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.daemon_threads = False
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+        thread = threading.Thread(target=server.serve_forever, args=(0.02,))
+        thread.start()
+        try:
+            yield f"127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+            thread.join()
 
 
 def project(folder, name, dependencies=()):

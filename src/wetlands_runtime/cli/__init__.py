@@ -39,6 +39,11 @@ def _run(options: argparse.Namespace, root: Path) -> int:
         from .doctor import examine
 
         return examine(root)
+    if options.command == "recipe":
+        from .recipe import show
+
+        show(options.file, options.extras, options.groups, options.environment)
+        return 0
     from . import housekeeping
 
     if options.command == "clean":
@@ -82,6 +87,22 @@ def _parser() -> argparse.ArgumentParser:
     actions.add_parser("list", parents=[common], help="list them with their sizes (the default)")
     remove = actions.add_parser("remove", parents=[common], help="remove some by name")
     remove.add_argument("names", nargs="+", metavar="NAME")
+
+    recipe = commands.add_parser(
+        "recipe", parents=[common], help="print what a dependency file asks for, as JSON"
+    )
+    recipe.add_argument("file", metavar="FILE")
+    for name, what in (("extra", "an extra of the project"), ("group", "a dependency group")):
+        recipe.add_argument(
+            f"--{name}",
+            f"--{name}s",
+            dest=f"{name}s",
+            action="extend",
+            type=lambda text: text.split(","),
+            metavar="NAME",
+            help=f"add {what}; may be repeated",
+        )
+    recipe.add_argument("--environment", metavar="NAME", help="a Pixi environment other than the default one")
 
     commands.add_parser("clean", parents=[common], help="remove what killed programs and builds left behind")
     commands.add_parser("doctor", parents=[common], help="say what works on this machine, and how to mend it")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
 import sys
 from pathlib import Path
 
 from wetlands_transfer.engine import scratch
 
-from ..provision.builds import leases
+from ..provision.builds import damage, leases
+from ..provision.builds.listing import size_of
 from ..provision.builds.store import EnvironmentFolder, environment_folders
 from ..provision.errors import ProvisionError, unknown
 from ..provision.prefix import Prefix
@@ -20,7 +19,9 @@ def show(root: Path) -> None:
     rows = [_row(folder) for folder in environment_folders(root)]
     print(f"Environments in {root}" + (":" if rows else ": none"))
     if rows:
-        print_table([("NAME", "PYTHON", "KIND", "PACKAGES", "SIZE", "STATE"), *rows], right=(3, 4))
+        print_table(
+            [("NAME", "PYTHON", "KIND", "PACKAGES", "SIZE", "STATE", "LAST USED"), *rows], right=(3, 4)
+        )
 
 
 def remove(root: Path, names: list[str]) -> None:
@@ -47,18 +48,18 @@ def clean(root: Path) -> None:
 
 
 def _row(folder: EnvironmentFolder) -> tuple[str, ...]:
-    size = format_size(_size_of(folder.path))
+    size = format_size(size_of(folder.path))
     try:
         record = folder.read()
     except ProvisionError as error:
-        return folder.name, "-", "-", "-", size, str(error)
+        return folder.name, "-", "-", "-", size, str(error), "-"
     if record is None:
-        return folder.name, "-", "-", "-", size, "unfinished or removed"
+        return folder.name, "-", "-", "-", size, "unfinished or removed", "-"
     resolved = record["resolved"]
     listed = [entry for key in ("conda", "pip", "local") for entry in resolved.get(key, [])]
     count = sum(not str(entry).startswith("-") for entry in listed)
-    if not Prefix.at(folder.path / record["build"]).python.exists():
-        state = "its Python is gone; the next create() rebuilds it"
+    if lost := damage.find(Prefix.at(folder.path / record["build"]), record):
+        state = f"{lost} is gone; the next create() rebuilds it"
     else:
         state = "in use" if leases.holders(folder.path) else "ready"
     return (
@@ -68,15 +69,5 @@ def _row(folder: EnvironmentFolder) -> tuple[str, ...]:
         str(count),
         size,
         state,
+        f"{folder.last_used(record):%Y-%m-%d}",
     )
-
-
-def _size_of(folder: Path) -> int:
-    """The bytes of the files below `folder`. Links are not followed, and hard links count once."""
-    sizes = {}
-    for parent, _, names in os.walk(folder):
-        for name in names:
-            with contextlib.suppress(OSError):
-                status = os.lstat(os.path.join(parent, name))
-                sizes[status.st_ino] = status.st_size
-    return sum(sizes.values())

@@ -2,7 +2,8 @@
 
 Each line imports only from those above it:
 
-errors, commands, prefix   what all the others share
+secrets, errors            how faults are told
+commands, prefix           shell commands as users give them; what is where in an environment
 recipes/                   reading and checking what a user asks for; starts no process
 tools/                     running uv, rattler, shells and interpreters
 installation               an interpreter that tasks can run in

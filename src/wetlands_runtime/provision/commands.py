@@ -19,6 +19,9 @@ Commands = Union[str, Sequence[str], Mapping[str, Union[str, Sequence[str]]]]
 SYSTEMS = ("linux", "mac", "windows")
 SYSTEM = {"darwin": "mac", "win32": "windows"}.get(sys.platform, "linux")
 
+# The first line of a script for a POSIX shell that was given `past_a_shell`'s variables.
+_RESTORE_IN_SHELL = 'eval "${_WETLANDS_RESTORE-}"; unset _WETLANDS_RESTORE'
+
 
 def by_system(commands: object, where: str) -> dict[str, list[str]]:
     """The commands for each system that has any: those for `all`, then its own."""
@@ -43,7 +46,7 @@ def shell(commands: Sequence[str]) -> list[str]:
     # Not `set -e`: it would also stop inside sourced scripts, few of which are written for it.
     check = '\n_status=$?; [ "$_status" -eq 0 ] || exit "$_status"\n'
     bash = shutil.which("bash") or shutil.which("bash", path=os.defpath)
-    return [bash or "/bin/sh", "-c", check.join(commands)]
+    return [bash or "/bin/sh", "-c", f"{_RESTORE_IN_SHELL}\n" + check.join(commands)]
 
 
 def _lines(value: object, where: str) -> list[str]:

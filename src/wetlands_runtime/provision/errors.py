@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
+from .secrets import hide, unexpanded
+
 # Words from other tools that no spelling distance would connect with ours.
 _SYNONYMS = {
     "darwin": "mac",
@@ -20,6 +22,9 @@ _SYNONYMS = {
 
 class ProvisionError(Exception):
     """An environment cannot be described, built, found or changed. The message says why, and what to do."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*hide(unexpanded(list(args))))
 
 
 def unknown(what: str, word: object, known: Collection[str], where: str) -> ProvisionError:

@@ -17,7 +17,9 @@ from typing import Any, Union
 from .commands import Commands, for_this_system, shell
 from .errors import ProvisionError
 from .prefix import Prefix
+from .secrets import hide
 from .tools import activation
+from .tools.host_variables import past_a_shell
 
 Dependencies = Union[Mapping[str, Any], str, "os.PathLike[str]"]
 
@@ -55,7 +57,7 @@ class Installation:
         """All the variables for a child process that runs in the activated environment."""
         commands = for_this_system(additional_activate_commands, "additional_activate_commands")
         self._hold(os.getpid())
-        return activation.activated(self._prefix, self._variables(), commands)
+        return activation.activated(self._prefix, self.recipe or {}, commands)
 
     def popen(
         self, commands: Commands, additional_activate_commands: Commands | None = None, **popen_kwargs: Any
@@ -65,9 +67,11 @@ class Installation:
         lines = for_this_system(additional_activate_commands, "additional_activate_commands")
         lines += for_this_system(commands, "commands")
         self._hold(os.getpid())
-        environ = activation.for_commands(self._prefix, self._variables())
+        environ = activation.for_commands(self._prefix, self.recipe or {})
         environ.update(popen_kwargs.pop("env", None) or {})
-        process = subprocess.Popen(shell(lines), env=environ, **popen_kwargs)
+        if sys.platform == "win32" and sys.stdout is None:  # a GUI program, for which a console would open
+            popen_kwargs.setdefault("creationflags", subprocess.CREATE_NO_WINDOW)
+        process = subprocess.Popen(shell(lines), env=past_a_shell(environ), **popen_kwargs)
         self._hold(process.pid)
         return process
 
@@ -76,15 +80,15 @@ class Installation:
     ) -> None:
         """Add packages to a loaded venv or conda prefix, in place."""
         from .recipes import recipe
-        from .tools import conda, uv
+        from .tools import packages
         from .tools.install_commands import run_install_commands
+        from .tools.inventory import Inventory
 
         added = recipe.parse(dependencies, additional_install_commands)
         self._check_changeable(added)
-        if recipe.uses_conda(added):
-            conda.install(self.name, self.path, added, self.path)
-        uv.install(self.name, self._prefix, added)
+        packages.install(self.name, self.path, added, self.path)
         run_install_commands(self.name, self._prefix, added)
+        packages.warn_of_replaced(self.name, self._prefix, Inventory(self._prefix))
 
     def delete(self) -> None:
         raise ProvisionError(
@@ -100,7 +104,7 @@ class Installation:
             raise ProvisionError(
                 f"cannot export to {path}: an export is JSON, so its name must end in .json."
             )
-        text = json.dumps({"format": FORMAT, **self._pinned()}, indent=2)
+        text = json.dumps({"format": FORMAT, **hide(self._pinned())}, indent=2)
         if path is not None:
             Path(path).write_text(text + "\n", "utf-8")
         return dict(json.loads(text))
@@ -110,13 +114,10 @@ class Installation:
 
     def take_over(self, other: Installation) -> bool:
         """Stand for `other` from now on if it is the same installation, and say whether it is."""
-        return self.python == other.python and self.recipe == other.recipe
+        return self.python == other.python and hide(self.recipe) == hide(other.recipe)
 
     def _hold(self, pid: int) -> None:
         """Keep the files on disk for as long as `pid` lives."""
-
-    def _variables(self) -> dict[str, str]:
-        return dict((self.recipe or {}).get("variables", {}))
 
     def _pinned(self) -> dict[str, Any]:
         from .tools.inventory import Inventory
@@ -136,7 +137,9 @@ class Installation:
             cause = "it is a whole Python installation, not a venv or a conda prefix"
         elif uses_conda(added) and not self._prefix.is_conda:
             cause = "a venv cannot hold conda packages"
-        elif "variables" in added:
+        elif added.get("lock", {}).get("kind") == "pixi":
+            cause = "a pixi.lock describes a whole environment, so all else would be removed"
+        elif "variables" in added or "activation" in added:
             cause, remedy = "it has no recipe to keep variables in", "Use launch(worker_env=...)."
         elif "python" in added and (has := Inventory(self._prefix).python) not in python_range(added):
             cause = f"it has Python {has}, not {added['python']}"

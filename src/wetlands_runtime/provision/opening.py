@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .errors import ProvisionError, unknown
 from .installation import Installation
 from .prefix import Prefix, locate
 
@@ -39,3 +40,14 @@ def open_installation(
 
     folder = EnvironmentFolder(root or default_root(), name)
     return BuiltInstallation(folder, recipe, isolated=isolated, afresh=afresh)
+
+
+def recipe_of(name: str, root: Path) -> dict[str, Any]:
+    """The recipe for which `name` was built."""
+    from .builds.store import EnvironmentFolder, environment_folders
+
+    record = EnvironmentFolder(root, name).read()
+    if record is None:
+        error = unknown("environment", name, [folder.name for folder in environment_folders(root)], str(root))
+        raise ProvisionError(f"{error} Build it with create(), or give load() the path of one that exists.")
+    return dict(record["requested"])

@@ -1,1 +1,1 @@
-from support.offline import builder, channels, offline, shelf  # noqa: F401
+from support.offline import builder, channels, general, offline, shelf  # noqa: F401

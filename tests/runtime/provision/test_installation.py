@@ -116,6 +116,7 @@ def test_a_loaded_venv_takes_installs_in_place_and_is_never_deleted(builder, ven
     assert versions(env, "reed") == ["1.0"]
 
 
+@pytest.mark.needs("pythons")
 def test_a_whole_python_installation_takes_no_installs(builder):
     with pytest.raises(ProvisionError, match="not a venv"):
         builder.load("bare", packages.python("3.9")[1]).install({"pip": ["frog"]})
@@ -139,6 +140,7 @@ def test_delete_stops_the_workers_and_removes_only_what_was_built(builder, tmp_p
     assert versions(builder.create("seg", {"pip": ["frog"]}), "frog") == ["1.0"]
 
 
+@pytest.mark.needs("index")
 def test_install_commands_run_activated_and_their_pip_is_the_environments_own(builder, monkeypatch):
     monkeypatch.delenv("UV_OFFLINE")  # pip itself comes from the index
     commands = {

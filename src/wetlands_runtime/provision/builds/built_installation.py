@@ -7,6 +7,7 @@ anyone else leaves it working.
 from __future__ import annotations
 
 import os
+import sys
 import weakref
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,9 @@ from ..installation import Dependencies, Installation
 from ..prefix import Prefix
 from ..recipes.recipe import Recipe, merge, parse, same, uses_conda
 from ..tools.conda import DEFAULT_CHANNEL
-from ..tools.interpreters import host_version
+from ..tools.interpreters import host_version, is_host_ordinary
 from ..tools.inventory import Inventory
-from . import build, leases
+from . import build, damage, leases
 from .store import EnvironmentFolder, Record
 
 
@@ -73,6 +74,7 @@ class BuiltInstallation(Installation):
         if self._is_deleted or not super().take_over(other):
             return False
         self._hold(os.getpid())
+        self.recipe = other.recipe  # with today's passwords
         other.release()
         return True
 
@@ -82,6 +84,7 @@ class BuiltInstallation(Installation):
         self.recipe = new.record["recipe"]
         self._prefix = Prefix.at(Path(new.record["prefix"]))
         self._lease = weakref.finalize(self, leases.drop, new.lease)
+        self._folder.mark_used(new.record)
         if self._folder.needs_tidying():
             self._folder.tidy()
 
@@ -93,10 +96,11 @@ class BuiltInstallation(Installation):
             return
         if self._lease is None:
             self._lease = weakref.finalize(self, leases.drop, leases.take(self.path, pid))
-        if self._is_deleted or not self.python.exists():
+        self._folder.mark_used(self._record)
+        if self._is_deleted or damage.missing_essential(self._prefix, self._record):
             self.release()
             raise ProvisionError(
-                f"environment {self.name!r} has been deleted or rebuilt since this object was made. "
+                f"environment {self.name!r} has been deleted, damaged or rebuilt since this object was made. "
                 "Call create() again, and use what it returns."
             )
 
@@ -107,4 +111,6 @@ class BuiltInstallation(Installation):
 
 
 def _host_satisfies(recipe: Recipe) -> bool:
+    if getattr(sys, "frozen", False) or ("python" in recipe and not is_host_ordinary()):
+        return False
     return Inventory(Prefix.host()).satisfies(recipe)

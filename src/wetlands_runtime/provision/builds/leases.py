@@ -9,9 +9,10 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import socket
 import time
 from pathlib import Path
+
+from wetlands_transfer.engine import machine
 
 _NAME = re.compile(
     r"(?P<build>build-[0-9a-f]{8})\.(?P<pid>\d+)\.(?P<machine>[0-9a-f]{8})\.[0-9a-f]{8}\.lease"
@@ -61,7 +62,7 @@ def _is_live(pid: int, machine: str, taken: float) -> bool:
         # A process younger than the lease has only inherited the number.
         is_holder = process.create_time() <= taken + _CLOCK_SLACK_SECONDS
         return is_holder and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.AccessDenied:
+    except (psutil.AccessDenied, SystemError):  # psutil raises the second on macOS
         return True
     except psutil.NoSuchProcess:
         return False
@@ -73,4 +74,4 @@ def _machine() -> str:
     namespace = ""
     with contextlib.suppress(OSError):  # containers can share a host name and not their process numbers
         namespace = os.readlink("/proc/self/ns/pid")
-    return f"{zlib.crc32(os.fsencode(socket.gethostname() + namespace)):08x}"
+    return f"{zlib.crc32(os.fsencode(machine.name() + namespace)):08x}"

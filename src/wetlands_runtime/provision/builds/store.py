@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import json
 import os
 import re
@@ -22,12 +23,14 @@ from typing import Any
 
 from ..errors import ProvisionError
 from ..recipes.recipe import check_format
-from ..tools.progress import report
+from ..secrets import hide
+from ..tools.progress import check_canceled, report
 from . import leases
 
 Record = dict[str, Any]
 
 FORMAT = 1
+_LAST_USED = ".last-used"
 _BUILD = re.compile(r"build-[0-9a-f]{8}")
 _NAME = re.compile(r"\w(?:[\w .+@-]{0,98}[\w+])?")
 _RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -88,10 +91,20 @@ class EnvironmentFolder:
     def write(self, record: Record) -> None:
         draft = self._record.with_suffix(".draft")
         with draft.open("w", encoding="utf-8") as file:
-            json.dump({"format": FORMAT, **record}, file, indent=2)
+            json.dump({"format": FORMAT, **hide(record)}, file, indent=2)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, self._record)
+
+    def mark_used(self, record: Record) -> None:
+        with contextlib.suppress(OSError):  # environments on a read-only disk can still be used
+            (self.path / record["build"] / _LAST_USED).touch()
+
+    def last_used(self, record: Record) -> datetime.datetime:
+        mark = self.path / record["build"] / _LAST_USED
+        return datetime.datetime.fromtimestamp(
+            (mark if mark.exists() else self._record).stat().st_mtime
+        ).astimezone()
 
     def new_build(self) -> Path:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -111,8 +124,11 @@ class EnvironmentFolder:
                 except filelock.Timeout:
                     if not wait:
                         raise
-                    report(self.name, "waiting for another build of this environment")
-                    stack.enter_context(lock.acquire())
+                    report(self.name, "waiting for another build of this environment", is_step=True)
+                    while not lock.is_locked:
+                        check_canceled()
+                        with contextlib.suppress(filelock.Timeout):
+                            stack.enter_context(lock.acquire(timeout=0.1))
                 is_held = True
             except OSError as error:  # filelock.Timeout is one too
                 if wait:

@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Union
 
+from packaging.markers import InvalidMarker, Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
@@ -28,8 +29,17 @@ PLATFORMS = (
     *SYSTEMS,
     "all",
 )
+# Wetlands 1 spelt some platforms this way.
+_PLATFORM_ALIASES = {"windows-64": "win-64", "windows-arm64": "win-arm64"}
 _VALUE_OPTIONS = ("--index-url", "--extra-index-url", "--find-links", "--no-binary", "--only-binary")
-_LINE_OPTIONS = (*_VALUE_OPTIONS, "--trusted-host", "--no-index", "--pre", "--prefer-binary")
+_LINE_OPTIONS = (
+    *_VALUE_OPTIONS,
+    "--trusted-host",
+    "--no-index",
+    "--pre",
+    "--prefer-binary",
+    "--require-hashes",
+)
 _SHORT_OPTIONS = {"-i": "--index-url", "-f": "--find-links"}
 _HASHES = re.compile(r"\s+--hash[=\s]\s*(\w+:[0-9a-fA-F]+)")
 _CONDA = re.compile(r"(?:(?P<channel>.+)::)?(?P<name>\w[\w.+-]*)(?P<rest>(?:[\s=<>!~\[].*)?)", re.ASCII)
@@ -37,7 +47,14 @@ URL = re.compile(r"[a-z][a-z0-9+.-]+://|\$\{", re.IGNORECASE)
 
 
 def pip_entry(entry: object, where: str, base: Path) -> Entry:
-    return _entry(entry, where, lambda text: _pip_text(text, where, base))
+    if not isinstance(entry, Mapping) or entry.get("index") is None:
+        return _entry(entry, where, lambda text: _pip_text(text, where, base), "index")
+    rest = pip_entry({**entry, "index": None}, where, base)
+    requirement = requirement_of(text_of(rest))
+    if requirement is None or requirement.url:
+        raise ProvisionError(f"{where}: only a package given by name and version can have an 'index'.")
+    table = {"name": rest} if isinstance(rest, str) else rest
+    return {**table, "index": address(entry["index"], f"{where}['index']", base)}
 
 
 def conda_entry(entry: object, where: str, base: Path) -> Entry:
@@ -47,7 +64,7 @@ def conda_entry(entry: object, where: str, base: Path) -> Entry:
 def local_entry(entry: object, where: str, base: Path) -> dict[str, Any]:
     table = {"path": entry} if isinstance(entry, (str, os.PathLike)) else entry
     if isinstance(table, Mapping):
-        check_keys(table, ("name", "path", "editable", "extras"), where)
+        check_keys(table, ("name", "path", "editable", "extras", "marker"), where)
     if not isinstance(table, Mapping) or not isinstance(table.get("path"), (str, os.PathLike)):
         raise ProvisionError(f"{where} has no path. Write {{'name': 'mine', 'path': 'src/mine'}}.")
     path = absolute(table["path"], base)
@@ -58,13 +75,31 @@ def local_entry(entry: object, where: str, base: Path) -> dict[str, Any]:
     words = {"name": [table["name"]] if "name" in table else []}
     words["extras"] = as_list(table.get("extras"), f"{where}['extras']")
     for word in words["name"] + words["extras"]:
-        if not isinstance(word, str) or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]*", word):
-            raise ProvisionError(f"{where}: {word!r} is not a name. Use letters, digits, '.', '_' and '-'.")
+        plain_name(word, where)
+    if "marker" in table:
+        try:
+            result["marker"] = str(Marker(one_line(table["marker"], where)))
+        except InvalidMarker:
+            raise ProvisionError(
+                f"{where}: {table['marker']!r} is not a marker, like os_name == 'nt'."
+            ) from None
     if words["name"]:
         result["name"] = table["name"]
     if words["extras"]:
         result["extras"] = words["extras"]
     return result
+
+
+def plain_name(word: object, where: str) -> str:
+    if not isinstance(word, str) or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]*", word):
+        raise ProvisionError(f"{where}: {word!r} is not a name. Use letters, digits, '.', '_' and '-'.")
+    return word
+
+
+def address(value: object, where: str, base: Path) -> str:
+    """An index's address. A folder becomes one."""
+    text = one_line(os.fspath(value) if isinstance(value, os.PathLike) else value, where)
+    return text if URL.match(text) else absolute(text, base).as_uri()
 
 
 def channel(value: object, where: str, base: Path) -> str:
@@ -77,14 +112,36 @@ def channel(value: object, where: str, base: Path) -> str:
 
 
 def absolute(path: str | os.PathLike[str], base: Path) -> Path:
-    return Path(os.path.abspath(base / os.path.expanduser(path)))
+    try:
+        return Path(os.path.abspath(base / os.path.expanduser(path)))
+    except FileNotFoundError:
+        raise ProvisionError(
+            f"the working directory is gone, so {path} leads nowhere. Give a whole path."
+        ) from None
 
 
 def path_of(file_url: str) -> str:
     from urllib.parse import urlsplit
     from urllib.request import url2pathname
 
-    return os.path.normpath(url2pathname(urlsplit(file_url).path))
+    parts = urlsplit(file_url)
+    server = f"//{parts.netloc}" if parts.netloc not in ("", "localhost") else ""
+    return os.path.normpath(server + url2pathname(parts.path))
+
+
+def expanded(text: str, where: str, *, bare: bool = False) -> str:
+    """`text` with the value of each `${NAME}`; with `bare`, also of each `$NAME` that is set, as in conda."""
+
+    def value(match: re.Match[str]) -> str:
+        if match[2]:
+            return os.environ.get(match[2], match[0]) if bare else match[0]
+        if match[1] not in os.environ:
+            raise ProvisionError(
+                f"{where}: {text!r} needs the variable {match[1]}, which is not set. Set it."
+            )
+        return re.sub(r"[\r\n]", "", os.environ[match[1]])
+
+    return re.sub(r"\$\{(\w+)\}|\$(\w+)", value, text)
 
 
 def one_line(value: object, where: str) -> str:
@@ -118,31 +175,39 @@ def conda_parts(text: str) -> tuple[str | None, str, str]:
 def identity(key: str, entry: Entry) -> object:
     """What two entries of the list `key` share if the later one replaces the earlier."""
     if isinstance(entry, dict) and key == "local":
-        return entry["path"]
+        return entry["path"], entry.get("marker")
     text = text_of(entry)
     platforms = None if isinstance(entry, str) else entry.get("platforms")
-    if key == "conda":
+    if key.startswith("conda"):
         return conda_parts(text)[1], platforms
-    if key == "pip" and (requirement := requirement_of(text)):
+    if key == "pip" and text.startswith("--index-url="):
+        return "--index-url"
+    if key in ("pip", "overrides") and (requirement := requirement_of(text)):
         return canonicalize_name(requirement.name), str(requirement.marker), platforms
     return text
 
 
 def select(entries: list[Entry]) -> tuple[list[str], list[str]]:
     """The entries for this machine: those that bring their dependencies, and those that come alone."""
+    tables = tables_here(entries)
+    whole = [table["name"] for table in tables if table.get("dependencies", True)]
+    return whole, [table["name"] for table in tables if not table.get("dependencies", True)]
+
+
+def tables_here(entries: list[Entry]) -> list[dict[str, Any]]:
+    """The entries for this machine, each as a dict."""
     here = this_platform()
-    whole: list[str] = []
-    alone: list[str] = []
+    tables = []
     for entry in entries:
         table: dict[str, Any] = {"name": entry} if isinstance(entry, str) else entry
         if here.intersection(table.get("platforms", here)):
-            (whole if table.get("dependencies", True) else alone).append(table["name"])
+            tables.append(table)
         elif not table.get("optional"):
             raise ProvisionError(
                 f"{table['name']!r} is only for {', '.join(table['platforms'])}, and this machine is "
                 f"{max(here, key=len)}. Add this platform to its entry, or 'optional': True to go without it."
             )
-    return whole, alone
+    return tables
 
 
 def this_platform() -> set[str]:
@@ -154,17 +219,24 @@ def this_platform() -> set[str]:
     return {"all", SYSTEM, *(f"{family}-{chip}" for chip in chips)}
 
 
-def _entry(entry: object, where: str, canonical: Callable[[str], str]) -> Entry:
+def this_subdir() -> str:
+    """conda's name for this machine."""
+    names = {name for name in this_platform() if "-" in name} - {"linux-arm64", "osx-aarch64", "win-aarch64"}
+    return names.pop()
+
+
+def _entry(entry: object, where: str, canonical: Callable[[str], str], *other_keys: str) -> Entry:
     if not isinstance(entry, Mapping):
         return canonical(one_line(entry, where))
-    check_keys(entry, ("name", "platforms", "optional", "dependencies"), where)
+    check_keys(entry, ("name", "platforms", "optional", "dependencies", *other_keys), where)
     if "name" not in entry:
         raise ProvisionError(f"{where} has no 'name'. Write {{'name': 'numpy>=2', ...}}.")
     result: dict[str, Any] = {"name": canonical(one_line(entry["name"], where))}
     given = entry.get("platforms")
     platforms = [given] if isinstance(given, str) else as_list(given, f"{where}['platforms']")
+    platforms = [_PLATFORM_ALIASES.get(str(name), name) for name in platforms]
     for name in platforms:
-        if name not in PLATFORMS:
+        if name not in PLATFORMS and name != this_subdir():
             raise unknown("platform", name, PLATFORMS, where)
     optional = _flag(entry, "optional", False, where)
     if platforms and "all" not in platforms:
@@ -210,18 +282,28 @@ def _pip_text(text: str, where: str, base: Path) -> str:
         raise ProvisionError(f"{where}: {text!r} is not a pip requirement ({cause}). {remedy}") from None
     if canonicalize_name(requirement.name) == "python":
         raise ProvisionError(f"{where}: pip cannot install Python. Give its version under the key 'python'.")
+    if requirement.url and (place := _local_path(requirement.url)):
+        requirement.url = absolute(place, base).as_uri()
     return " --hash=".join([str(requirement), *_HASHES.findall(text)])
+
+
+def _local_path(url: str) -> str | None:
+    """The path in `name @ ./folder` or `name @ file:folder`, which uv would look for in another place."""
+    path = url.removeprefix("file:")
+    return None if URL.match(url) or url.startswith(("git+", "/")) or path.startswith("/") else path
 
 
 def _pip_option(text: str, where: str, base: Path) -> str:
     name, value = split_option(text)
     name = _SHORT_OPTIONS.get(name, name)
+    if key := {"--index-strategy": "index_strategy", "--no-build-isolation": "no_build_isolation"}.get(name):
+        raise ProvisionError(f"{where}: {name} is not an item of this list. Use the recipe's key {key!r}.")
     if name not in _LINE_OPTIONS:
         raise unknown("pip option", name, _LINE_OPTIONS, where)
     if bool(value) != (name in _VALUE_OPTIONS or name == "--trusted-host"):
         raise ProvisionError(f"{where}: {name} {'takes no' if value else 'needs a'} value, in {text!r}.")
-    if name in _VALUE_OPTIONS[:3] and not URL.match(value):
-        value = absolute(value, base).as_uri()
+    if name in _VALUE_OPTIONS[:3]:
+        value = address(value, where, base)
     return f"{name}={value}" if value else name
 
 

@@ -1,36 +1,69 @@
 """Dependency files: from a path to the dict that a user could have written instead.
 
-A file is read in full here, never handed to a tool, so that the recipe stands without the file and
-an edit to it is noticed.
+Each key is obeyed, known not to matter, or refused. But for a lock, the recipe stands without its file.
 """
 
 from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
 
-from ..errors import ProvisionError, as_list, check_keys, unknown
-from . import entries, manifests, requirements
+from packaging.utils import canonicalize_name
+
+from ..errors import ProvisionError, unknown
+from . import environment_yml, locks, pixi, requirements
+from .choice import Choice
+from .documents import Section, Table
+from .pixi_environment import PixiEnvironment, pixi_part
+from .pyproject import Project
 from .text import read_text
 
-_YAML_KEYS = ("dependencies", "channels", "variables", "name", "prefix", "platforms", "category")
 
-
-def read(path: Path) -> object:
+def read(path: Path, choice: Choice) -> object:
     readers = {
         ".txt": requirements.read,
         ".in": requirements.read,
-        ".yml": _environment_yml,
-        ".yaml": _environment_yml,
-        ".toml": manifests.read,
+        ".yml": environment_yml.read,
+        ".yaml": environment_yml.read,
         ".json": _export,
     }
+    suffix = path.suffix.lower()
     if not path.is_file():
         raise _not_a_file(path)
-    if path.suffix.lower() not in readers:
-        raise unknown("kind of dependency file", path.suffix, readers, str(path))
-    return readers[path.suffix.lower()](path)
+    if suffix == ".toml":
+        return _toml(Section.of(path), choice)
+    if suffix == ".lock":
+        is_pixis = path.name.lower() == "pixi.lock" or "\nenvironments:" in read_text(path)
+        return (locks.read_pixi_lock if is_pixis else locks.read_uv_lock)(path, choice)
+    if suffix not in readers:
+        raise unknown("kind of dependency file", path.suffix, [*readers, ".toml", ".lock"], str(path))
+    choice.allow(path)
+    return readers[suffix](path)
+
+
+def _toml(document: Section, choice: Choice) -> Table:
+    if "lock-version" in document:
+        return locks.read_pylock(document, choice)
+    manifest = pixi_part(document)
+    if manifest is not document and not manifest:
+        choice.allow(document, "extras", "groups")
+        return Project(document).read(choice)
+    environment = PixiEnvironment(manifest, choice.environment or "default")
+    found: Table = {}
+    if manifest is document:
+        choice.allow(document, "environment")
+        environment.check_names(())
+    else:
+        # To Pixi, each extra and each group of the project is a feature.
+        project = Project(document)
+        environment.check_names([*project.extras, *project.groups])
+        features = set(map(canonicalize_name, environment.feature_names))
+        extras = sorted(features.intersection(project.extras).union(choice.extras or []))
+        groups = sorted(features.intersection(project.groups).union(choice.groups or []))
+        chosen = Choice(extras, groups or choice.groups)
+        found = project.read(chosen, with_dependencies=environment.has_default_feature)
+    pixi.add_environment(found, environment)
+    return found
 
 
 def _not_a_file(path: Path) -> ProvisionError:
@@ -48,49 +81,14 @@ def _not_a_file(path: Path) -> ProvisionError:
 
 def _export(path: Path) -> object:
     try:
-        return json.loads(read_text(path))
+        return json.loads(read_text(path), object_pairs_hook=_without_repeats)
     except ValueError as error:
         raise ProvisionError(f"{path} is not valid JSON: {error}") from None
 
 
-def _environment_yml(path: Path) -> dict[str, Any]:
-    import yaml
-
-    class Loader(yaml.BaseLoader):  # every value stays text: as a number, 3.10 would be 3.1
-        def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-            names = [str(key.value) for key, _ in node.value]
-            if twice := [key for at, (key, _) in enumerate(node.value) if names[at] in names[:at]]:
-                raise yaml.MarkedYAMLError(None, None, f"{twice[0].value!r} comes twice", twice[0].start_mark)
-            return super().construct_mapping(node, deep)
-
-    try:
-        lines = [line.rstrip() for line in read_text(path).split("\n")]  # YAML stumbles on a stray tab
-        documents = [each for each in yaml.load_all("\n".join(lines), Loader) if each]
-    except yaml.YAMLError as error:
-        remedy = "\nIndent with spaces, not tabs." if "'\\t'" in str(error) else ""
-        raise ProvisionError(f"{path} is not valid YAML: {error}{remedy}") from None
-    if len(documents) != 1 or not isinstance(documents[0], dict):
-        raise ProvisionError(f"{path} must be one YAML table, with a 'dependencies' list.")
-    table = {key: value for key, value in documents[0].items() if value not in ("", "null", "~")}
-    check_keys(documents[0], _YAML_KEYS, str(path))
-    if "dependencies" not in table:
-        raise ProvisionError(
-            f"{path} lists no dependencies. Add a 'dependencies' list, with python at least."
-        )
-    found: dict[str, Any] = {
-        "conda": [],
-        "channels": table.get("channels"),
-        "variables": table.get("variables"),
-    }
-    for number, item in enumerate(as_list(table["dependencies"], f"{path}: dependencies"), 1):
-        where = f"{path}, dependency {number}"
-        if isinstance(item, dict):
-            if list(item) != ["pip"]:
-                raise ProvisionError(
-                    f"{where}: {item!r} is neither a package (numpy=1.26) nor a 'pip:' list."
-                )
-            for line in as_list(item["pip"] or None, f"{where}: pip"):
-                requirements.add_line(found, entries.one_line(line, where), f"{path}, pip list", (path,))
-        else:
-            found["conda"].append(entries.conda_entry(item, where, path.parent))
-    return found
+def _without_repeats(pairs: list[tuple[str, object]]) -> Table:
+    names = [name for name, _ in pairs]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"{name!r} comes twice")
+    return dict(pairs)

@@ -17,7 +17,10 @@ from packaging.specifiers import InvalidSpecifier, SpecifierSet
 
 from ..commands import by_system
 from ..errors import ProvisionError, as_list, check_keys
+from ..secrets import hide
 from . import entries
+from .choice import Choice
+from .settings import SETTINGS
 
 Recipe = dict[str, Any]
 
@@ -27,27 +30,44 @@ OLDEST_PYTHON = ">=3.8"
 _LISTS: dict[str, Callable[[object, str, Path], entries.Entry]] = {
     "channels": entries.channel,
     "conda": entries.conda_entry,
+    "conda_constraints": entries.conda_entry,
+    "conda_solved_with": entries.conda_entry,
     "pip": entries.pip_entry,
+    "overrides": entries.pip_entry,
     "constraints": entries.pip_entry,
     "local": entries.local_entry,
 }
 
 
-def parse(dependencies: object, commands: object = None) -> Recipe:
-    """The recipe for a dict or a dependency file, followed by `additional_install_commands`."""
+def parse(
+    dependencies: object,
+    commands: object = None,
+    *,
+    extras: object = None,
+    groups: object = None,
+    environment: object = None,
+) -> Recipe:
+    """The recipe for a dict or a part of a dependency file, followed by `additional_install_commands`."""
+    choice = Choice.checked(extras, groups, environment)
     if isinstance(dependencies, (str, os.PathLike)):
         from .files import read
 
-        path = entries.absolute(dependencies, Path.cwd())
-        recipe = _from_dict(read(path), str(path), path.parent)
+        path = entries.absolute(dependencies, Path())
+        recipe = _from_dict(read(path, choice), str(path), path.parent)
     else:
-        recipe = _from_dict({} if dependencies is None else dependencies, "dependencies", Path.cwd())
+        choice.allow("a dict of dependencies")
+        recipe = _from_dict({} if dependencies is None else dependencies, "dependencies", Path())
     return merge(recipe, {"commands": by_system(commands, "additional_install_commands")})
 
 
 def merge(old: Recipe, new: Recipe) -> Recipe:
     """`old` with `new` on top: a package named in both is as `new` has it. Merging twice adds nothing."""
-    merged = {**old, **new, "variables": {**old.get("variables", {}), **new.get("variables", {})}}
+    merged = {**old, **new}
+    for key in ("variables", "uv", "rattler"):
+        merged[key] = {**old.get(key, {}), **new.get(key, {})}
+    for key in ("indexes", "no_build_isolation"):
+        before, after = old.get(key, []), new.get(key, [])
+        merged[key] = True in (before, after) or before + [item for item in after if item not in before]
     for key in _LISTS:
         added = new.get(key, [])
         if key == "channels":
@@ -69,17 +89,27 @@ def merge(old: Recipe, new: Recipe) -> Recipe:
 
 
 def same(one: Recipe, other: Recipe) -> bool:
-    """Whether two recipes ask for the same. The order of packages does not matter; that of channels does."""
+    """Whether two recipes ask for the same.
 
-    def unordered(recipe: Recipe) -> Recipe:
-        lists = [key for key in _LISTS if key != "channels"]
-        return recipe | {k: sorted(json.dumps(e, sort_keys=True) for e in recipe.get(k, [])) for k in lists}
+    The order of packages does not matter, but that of channels and indexes does. Nor does the way to log
+    in: a password, or the name under which uv looks one up.
+    """
 
-    return unordered(one) == unordered(other)
+    def essence(recipe: Recipe) -> Recipe:
+        recipe = dict(hide(recipe))
+        lists: Recipe = {
+            k: sorted({json.dumps(e, sort_keys=True) for e in recipe.get(k, [])}) for k in _LISTS
+        }
+        extra = [entry for entry in recipe.get("pip", []) if "--extra-index-url=" in entries.text_of(entry)]
+        indexes = [index for index in recipe.get("indexes", []) if index.keys() - {"name", "url"}]
+        return recipe | lists | {"channels": recipe.get("channels"), "extra": extra, "indexes": indexes}
+
+    return essence(one) == essence(other)
 
 
 def uses_conda(recipe: Recipe) -> bool:
-    return bool(recipe.get("channels") or any(entries.select(recipe.get("conda", []))))
+    is_locked = recipe.get("lock", {}).get("kind") == "pixi"
+    return bool(is_locked or recipe.get("channels") or any(entries.select(recipe.get("conda", []))))
 
 
 def python_range(recipe: Recipe) -> SpecifierSet:
@@ -105,13 +135,23 @@ def _from_dict(given: object, where: str, base: Path) -> Recipe:
             "Write it like {'python': '3.12', 'pip': ['numpy']}."
         )
     check_format(given.get("format", FORMAT), FORMAT, where)
-    check_keys(given, ("python", *_LISTS, "commands", "variables", "format"), where)
+    check_keys(given, ("python", *_LISTS, "commands", *SETTINGS, "format"), where)
     recipe: Recipe = {"python": _python(given.get("python"), f"{where}['python']")}
     for key, canonical in _LISTS.items():
         items = as_list(given.get(key), f"{where}[{key!r}]")
         recipe[key] = [canonical(item, f"{where}[{key!r}][{at}]", base) for at, item in enumerate(items)]
     recipe["commands"] = by_system(given.get("commands"), f"{where}['commands']")
-    recipe["variables"] = _variables(given.get("variables") or {}, f"{where}['variables']")
+    for key, checked in SETTINGS.items():
+        if given.get(key):
+            recipe[key] = checked(given[key], f"{where}[{key!r}]", base)
+    for key in ("constraints", "overrides"):
+        for entry in recipe[key]:
+            if entries.package_of(entry) is None or (
+                key == "constraints" and isinstance(entry, dict) and "index" in entry
+            ):
+                raise ProvisionError(
+                    f"{where}[{key!r}]: {entry!r} is not a limit on a package. Move it to 'pip'."
+                )
     return {key: value for key, value in recipe.items() if value}
 
 
@@ -136,12 +176,3 @@ def _python(value: object, where: str) -> str | None:
     ):
         raise ProvisionError(f"{where}: {value!r} allows no Python from 3.8 on, which workers need.")
     return text
-
-
-def _variables(given: object, where: str) -> dict[str, str]:
-    if not isinstance(given, Mapping):
-        raise ProvisionError(f"{where} must be a dict, like {{'OMP_NUM_THREADS': '1'}}.")
-    for name, value in given.items():
-        if not re.fullmatch(r"[^=\0]+", str(name)) or not isinstance(value, (str, int)) or "\0" in str(value):
-            raise ProvisionError(f"{where}: {name!r} cannot be set to {value!r}. Give a name and a string.")
-    return {str(name): str(value) for name, value in given.items()}

@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from packaging.requirements import InvalidRequirement, Requirement
+from packaging.utils import canonicalize_name
 
 from ..errors import ProvisionError
 from . import entries
+from .settings import INDEX_STRATEGIES, one_of
 from .text import read_text
 
 _INCLUDES = {"-r": "pip", "--requirement": "pip", "-c": "constraints", "--constraint": "constraints"}
 _PATH = re.compile(r"(?P<path>.*?)(?:#egg=(?P<name>[\w.-]+))?(?:\[(?P<extras>[\w\s,.-]*)\])?")
+_BUILD_SETTING = re.compile(r"""\s+(?:--config-settings?[=\s]|-C)\s*((?:"[^"]*"|'[^']*'|\S)+)""")
 _ARCHIVES = (".whl", ".tar.gz", ".zip")
 
 
@@ -29,6 +32,12 @@ def read(path: Path) -> dict[str, Any]:
 def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ...], key: str = "pip") -> None:
     """Add what one line asks for to `found`. `files` is the chain of includes that ends at the line's own."""
     base = files[-1].parent
+    is_options = line.startswith("-") and not line.startswith(("-e", "--editable"))
+    if is_options and len(options := re.split(r"\s+(?=--[a-z]|-[ifrc]\s)", line)) > 1:
+        for each in options:
+            add_line(found, each, where, files, key)
+        return
+    line = _expanded(line if is_options else _take_build_settings(found, line, where), where)
     option, value = entries.split_option(line) if line.startswith("-") else ("", line)
     if option in _INCLUDES:
         if entries.URL.match(value):
@@ -42,14 +51,48 @@ def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ..
             raise ProvisionError(f"{where}: {included} includes itself. Remove this line.")
         _add_file(found, (*files, included), key if key == "constraints" else _INCLUDES[option])
     elif option in ("-e", "--editable") or (not option and _is_path(line)):
+        if key == "constraints":
+            raise ProvisionError(
+                f"{where}: a constraint only limits versions. Move {line!r} to the requirements."
+            )
         if entries.URL.match(value) and not value.startswith("file:"):
             # A repository: there is no folder of the user's to edit, so it is installed as it is.
             found.setdefault(key, []).append(entries.pip_entry(value, where, base))
         else:
             found.setdefault("local", []).append(_local(value, bool(option), where, base))
-    elif option != "--require-hashes":  # uv checks every hash that it is given
+    elif option == "--no-build-isolation" and not value:
+        found["no_build_isolation"] = True
+    elif option == "--index-strategy":
+        found["index_strategy"] = one_of(value, INDEX_STRATEGIES, where)
+    elif option != "--use-feature":  # previews of pip's own workings
         entry = entries.pip_entry(line, where, base)
         found.setdefault("pip" if option else key, []).append(entry)
+
+
+def _expanded(line: str, where: str) -> str:
+    """`line` with its variables filled in, except in an address. They may be secrets, so those wait."""
+    if "://" in line or re.match(r"(-[if]|--[\w-]*(url|links))?[=\s]*\$\{|[^;]*@\s*\$\{", line):
+        return line
+    return entries.expanded(line, where)
+
+
+def _take_build_settings(found: dict[str, Any], line: str, where: str) -> str:
+    """Move a requirement's own `--config-settings` to the recipe, and return the rest of its line."""
+    if old := re.search(r"\s(--(?:global|install)-option)", line):
+        raise ProvisionError(
+            f"{where}: {old[1]} is for setup.py, which uv does not run. Use --config-settings."
+        )
+    rest = _BUILD_SETTING.sub("", line)
+    for match in _BUILD_SETTING.finditer(line):
+        named = re.match(r"([\w.-]+)\s*(?:$|[\[=<>!~@;(])", rest)
+        name = canonicalize_name(named[1]) if named and named[1][0].isalnum() else None
+        key, equals, value = re.sub("[\"']", "", match[1]).partition("=")
+        if name is None or not equals:
+            raise ProvisionError(f"{where}: write --config-settings KEY=VALUE after a package's name.")
+        table = found.setdefault("uv", {}).setdefault("config-settings-package", {}).setdefault(name, {})
+        before = table.get(key)
+        table[key] = value if before is None else [*([before] if isinstance(before, str) else before), value]
+    return rest
 
 
 def _add_file(found: dict[str, Any], files: tuple[Path, ...], key: str) -> None:
@@ -84,10 +127,12 @@ def _is_path(line: str) -> bool:
 
 
 def _local(text: str, editable: bool, where: str, base: Path) -> dict[str, Any]:
+    text, *marker = re.split(r"\s*;\s*(?=[\w(].*['\"])", text, maxsplit=1)
     match = _PATH.fullmatch(text)
     assert match is not None
     path = entries.path_of(match["path"]) if text.startswith("file:") else match["path"]
     if not path or not entries.absolute(path, base).exists():
         raise ProvisionError(f"{where}: there is no folder or file {text!r} in {base}. Correct the path.")
     table = {"path": path, "editable": editable, "extras": re.findall(r"[\w.-]+", match["extras"] or "")}
+    table |= {"marker": marker[0]} if marker else {}
     return entries.local_entry(table | ({"name": match["name"]} if match["name"] else {}), where, base)

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from ..errors import ProvisionError
+from ..secrets import hide
 
 # UTF-32's marks come first because one of them begins with UTF-16's.
 _MARKS = (
@@ -33,6 +34,6 @@ def read_text(path: Path) -> str:
             raise ProvisionError(f"{path}, line {number}: {line!r} is a Markdown fence. Remove that line.")
         if "\0" in line or "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
             raise ProvisionError(
-                f"{path}, line {number}: {line[:80]!r} is not UTF-8. Save the file as UTF-8."
+                f"{path}, line {number}: {hide(line)[:80]!r} is not UTF-8. Save the file as UTF-8."
             )
     return text

@@ -9,13 +9,16 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from ..commands import SYSTEM, shell
 from ..errors import ProvisionError
 from ..prefix import Prefix
+from .host_variables import inherited
 from .process import call, temporary_folder
 
 _PYTHON_VARIABLES = (
@@ -27,6 +30,7 @@ _ACTIVATION_VARIABLES = (
     *("VIRTUAL_ENV", "CONDA_PREFIX", "CONDA_DEFAULT_ENV", "CONDA_SHLVL", "CONDA_PROMPT_MODIFIER"),
     *("PIXI_PROJECT_", "PIXI_ENVIRONMENT_", "PIXI_IN_SHELL", "PIP_PYTHON", "UV_PROJECT_ENVIRONMENT"),
 )
+_PIXI_FACTS = ("PIXI_PROJECT_ROOT", "PIXI_ENVIRONMENT_NAME")
 _DUMP = "import json,os,sys,pathlib; pathlib.Path(sys.argv[1]).write_text(json.dumps(dict(os.environ)))"
 
 
@@ -36,21 +40,24 @@ def deactivated() -> dict[str, str]:
     theirs = {folder for path in active for folder in Prefix.at(Path(path)).program_folders}
     environ = {
         name: value
-        for name, value in os.environ.items()
+        for name, value in inherited().items()
         if name not in _PYTHON_VARIABLES and not name.startswith(_ACTIVATION_VARIABLES)
     }
-    environ["PATH"] = os.pathsep.join(entry for entry in os.get_exec_path() if Path(entry) not in theirs)
+    environ["PATH"] = os.pathsep.join(
+        entry for entry in os.get_exec_path(environ) if Path(entry) not in theirs
+    )
     return environ
 
 
-def activated(prefix: Prefix, variables: Mapping[str, str], commands: Sequence[str] = ()) -> dict[str, str]:
-    """The variables inside `prefix`, after its own scripts, then `variables`, then `commands`."""
+def activated(prefix: Prefix, recipe: Mapping[str, Any], commands: Sequence[str] = ()) -> dict[str, str]:
+    """The variables inside `prefix`, after its own scripts, the recipe's, and then `commands`."""
     if prefix.is_host and os.environ.get("CONDA_PREFIX") == str(prefix.path):
         # Its scripts have run already, and many are not safe to run twice.
-        environ = {name: value for name, value in os.environ.items() if name not in _PYTHON_VARIABLES}
+        environ = {name: value for name, value in inherited().items() if name not in _PYTHON_VARIABLES}
     else:
         environ = _enter(prefix)
-    environ.update(variables)
+    environ = _apply(recipe.get("activation", {}), prefix, environ)
+    environ.update(recipe.get("variables", {}))
     if commands:
         if SYSTEM == "windows":
             dump = "& $env:_WETLANDS_PYTHON -I -S -c $env:_WETLANDS_DUMP $env:_WETLANDS_OUT"
@@ -60,9 +67,9 @@ def activated(prefix: Prefix, variables: Mapping[str, str], commands: Sequence[s
     return environ
 
 
-def for_commands(prefix: Prefix, variables: Mapping[str, str]) -> dict[str, str]:
+def for_commands(prefix: Prefix, recipe: Mapping[str, Any]) -> dict[str, str]:
     """As `activated`, for a user's shell commands."""
-    environ = activated(prefix, variables)
+    environ = activated(prefix, recipe)
     if not any(any(folder.glob("pip*")) for folder in prefix.program_folders):
         # `pip` would be some other environment's, and would install into that one.
         environ["PIP_PYTHON"] = str(prefix.python)
@@ -88,20 +95,31 @@ def _enter_conda(prefix: Prefix, environ: dict[str, str]) -> dict[str, str]:
     if (state := prefix.path / "conda-meta" / "state").is_file():
         environ.update(_variables_in(state, "env_vars"))
     suffix = ".bat" if SYSTEM == "windows" else ".sh"
-    scripts = sorted(prefix.path.glob(f"etc/conda/activate.d/*{suffix}"))
-    late: dict[str, str] = {}
+    if scripts := sorted(prefix.path.glob(f"etc/conda/activate.d/*{suffix}")):
+        environ = _source(scripts, prefix, environ)
     if (workspace := prefix.pixi_workspace) is not None:
-        from ..recipes.manifests import pixi_activation
+        from ..recipes.pixi_environment import activation_of
 
         environ.update(PIXI_PROJECT_ROOT=str(workspace), PIXI_ENVIRONMENT_NAME=prefix.path.name)
-        own_scripts, late = pixi_activation(workspace, prefix.path.name)
-        scripts += [script for script in own_scripts if (script.suffix == ".bat") == (SYSTEM == "windows")]
+        environ = _apply(activation_of(workspace, prefix.path.name), prefix, environ)
+    return environ
+
+
+def _apply(activation: Mapping[str, Any], prefix: Prefix, environ: dict[str, str]) -> dict[str, str]:
+    """Run a Pixi manifest's scripts, then set its variables, which may refer to others."""
+    variables: dict[str, str] = activation.get("env", {})
+    environ.update({name: value for name, value in variables.items() if name in _PIXI_FACTS})
+    scripts = [
+        Path(each) for each in activation.get("scripts", []) if each.endswith(".bat") == (SYSTEM == "windows")
+    ]
     if scripts:
         environ = _source(scripts, prefix, environ)
-    for name, value in late.items():
-        from string import Template
-
-        environ[name] = Template(value).safe_substitute(environ)
+    reference = r"\$\{(\w+)\}|\$(\w+)" + (r"|%(\w+)%" if SYSTEM == "windows" else "")
+    for name, value in variables.items():
+        if name not in _PIXI_FACTS:
+            environ[name] = re.sub(
+                reference, lambda match: environ.get(match[match.lastindex or 0], ""), value
+            )
     return environ
 
 
@@ -131,11 +149,12 @@ def _after(command: str | list[str], prefix: Prefix, environ: dict[str, str], wh
     """The variables that `command` ends with."""
     with temporary_folder() as folder:
         result = folder / "variables"
-        python = str(prefix.python) if prefix.python.exists() else sys.executable  # as during a build
+        is_own = prefix.python.exists() or getattr(sys, "frozen", False)
+        python = str(prefix.python) if is_own else sys.executable  # as during a build
         ours = {"_WETLANDS_PYTHON": python, "_WETLANDS_DUMP": _DUMP, "_WETLANDS_OUT": str(result)}
         status, lines = call(command, environ | ours)
         if status or not result.exists():
             heading = f"cannot activate {prefix.path}: {what} stopped with exit status {status}."
-            raise ProvisionError("\n".join([f"{heading} Their output:", *lines]))
+            raise ProvisionError("\n".join([f"{heading} Their output:", *lines[-50:]]))
         found: dict[str, str] = json.loads(result.read_text())
     return {name: value for name, value in found.items() if not name.startswith("_WETLANDS_")}

@@ -6,6 +6,7 @@ survive a fork and cannot be interrupted, and a notebook's event loop is already
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import json
 import os
@@ -20,6 +21,11 @@ from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.recipe import Recipe, python_range
+from ..recipes.settings import CHANNEL_PRIORITIES, cutoff, one_of
+from ..recipes.text import read_text
+from ..secrets import without_masks
+from .certificates import with_certificates
+from .host_variables import inherited
 from .process import run, temporary_folder
 
 DEFAULT_CHANNEL = "conda-forge"
@@ -35,37 +41,106 @@ def is_available() -> bool:
 
 def channels_of(recipe: Recipe) -> list[str]:
     """The channels to search, best first: the recipe's or the default, then those that packages name."""
-    whole, alone = entries.select(recipe.get("conda", []))
-    named = [entries.conda_parts(text)[0] for text in whole + alone]
-    listed = [name for name in recipe.get("channels", []) if name != "nodefaults"] or [DEFAULT_CHANNEL]
-    return list(dict.fromkeys(name for name in listed + named if name))
+    named = [_spec(text)[0] for text in _texts(recipe, "conda") + _texts(recipe, "conda_solved_with")]
+    listed = [_channel(name)[0] for name in recipe.get("channels") or [DEFAULT_CHANNEL]]
+    return list(dict.fromkeys(name for name in listed + named if name and name != "nodefaults"))
 
 
-def install(name: str, path: Path, recipe: Recipe, earlier: Path | None = None) -> None:
-    """Solve and install into `path`, keeping the versions in the prefix `earlier` where they will do."""
+def install(name: str, path: Path, recipe: Recipe, earlier: Path | None = None) -> list[dict[str, Any]]:
+    """Solve and install into `path`, keeping the versions in the prefix `earlier` where they will do.
+
+    Returns the PyPI packages of the recipe's pixi.lock, which are left to install.
+    """
+    if getattr(sys, "frozen", False):
+        raise ProvisionError(
+            f"environment {name!r} has conda packages, which a frozen program cannot install. "
+            "Build it beforehand, and load() it."
+        )
     if not is_available():
         raise ProvisionError(
             f"environment {name!r} has conda packages, which need py-rattler. "
             "Run: pip install 'wetlands-transfer[conda]'"
         )
-    whole, alone = entries.select(recipe.get("conda", []))
-    if path == earlier:
-        whole += [
-            record["name"] for record in records(path)
-        ]  # the installer removes all that is not asked for
-    job = {
-        "sys_path": [os.path.abspath(entry) for entry in sys.path],
-        "prefix": str(path),
-        "earlier": earlier and str(earlier),
-        "channels": channels_of(recipe),
-        "whole": [entries.conda_parts(text) for text in [f"python {python_range(recipe)}", *whole]],
-        "alone": [entries.conda_parts(text) for text in alone],
-    }
     with temporary_folder() as folder:
+        job = _job(path, recipe, earlier) | {"answer": str(folder / "answer.json")}
+        if recipe.get("lock", {}).get("kind") == "pixi":
+            source = Path(recipe["lock"]["path"])
+            (folder / "pixi.lock").write_text(_with_whole_paths(read_text(source), source.parent), "utf-8")
+            job["lock"] = {"environment": "default", **recipe["lock"], "copy": str(folder / "pixi.lock")}
+        elif not job["channels"]:
+            raise ProvisionError(
+                f"environment {name!r}: channels has only 'nodefaults', so there is nowhere to look for "
+                "packages. Add a channel, such as conda-forge."
+            )
         file = folder / "job.json"
         file.write_text(json.dumps(job))
         command: list[str | Path] = [sys.executable, "-I", "-u", "-X", "utf8", "-c", _START, file]
-        run(name, "solving and installing conda packages", command, os.environ)
+        run(name, "solving and installing conda packages", command, with_certificates(inherited(), folder))
+        return list(json.loads((folder / "answer.json").read_bytes()))
+
+
+def _job(path: Path, recipe: Recipe, earlier: Path | None) -> dict[str, Any]:
+    whole, alone = entries.select(recipe.get("conda", []))
+    if path == earlier:  # the installer removes all that is not asked for
+        whole += [record["name"] for record in records(path)]
+    constraints = _texts(recipe, "conda_constraints")
+    kept = [f"{r['name']} {r['build']}" for r in records(earlier) if r["name"] == "python"] if earlier else []
+    if "lock" not in recipe and not re.search(
+        r"freethreading|cp3\d+t|python\b.*t\W*$", "\n".join(whole + kept), re.M
+    ):
+        constraints.append("python[build='^.*[^t]$']")  # a free-threaded build's name ends in t
+    settings = recipe.get("rattler", {})
+    priority = recipe.get("channel_priority") or os.environ.get("CONDA_CHANNEL_PRIORITY") or "strict"
+    sys_path = []
+    for entry in sys.path:
+        with contextlib.suppress(FileNotFoundError):  # the working directory is gone
+            sys_path.append(os.path.abspath(entry))
+    return {
+        "sys_path": sys_path,
+        "prefix": str(path),
+        "earlier": earlier and str(earlier),
+        "channels": channels_of(recipe),
+        "priority": one_of(priority.lower(), CHANNEL_PRIORITIES, "CONDA_CHANNEL_PRIORITY"),
+        "strategy": settings.get("strategy", "highest"),
+        "cutoff": cutoff(str(settings["exclude_newer"])).isoformat() if "exclude_newer" in settings else None,
+        "virtual_packages": settings.get("virtual_packages", {}),
+        "python": f"python {python_range(recipe)}",
+        "whole": [*map(_spec, whole)],
+        "alone": [*map(_spec, alone)],
+        "constraints": [*map(_spec, constraints)],
+        "solved_with": [*map(_spec, _texts(recipe, "conda_solved_with"))],
+    }
+
+
+def _texts(recipe: Recipe, key: str) -> list[str]:
+    return [table["name"] for table in entries.tables_here(recipe.get(key, []))]
+
+
+def _spec(text: str) -> tuple[str | None, str | None, str, str]:
+    """An entry's channel and subdir, if it names them, its package, and its constraint."""
+    channel, name, constraint = entries.conda_parts(text)
+    if field := re.search(r"""\bchannel\s*=\s*["']?([^"',\]]+)["']?,?""", constraint):
+        channel, constraint = (
+            field[1],
+            re.sub(r",?\s*\]", "]", constraint.replace(field[0], "")).replace("[]", ""),
+        )
+    channel, subdir = _channel(channel) if channel else (None, None)
+    return channel, subdir, name, constraint
+
+
+def _channel(text: str) -> tuple[str, str | None]:
+    """A channel with its variables filled in, and the subdir that it ends with."""
+    text = without_masks(entries.expanded(text, "channels", bare=True))
+    match = re.fullmatch(
+        r"(.+)/(noarch|(?:linux|osx|win)-(?:32|64|a(?:arch|rm)\w+|ppc64\w*|s390x|riscv\d+))/?", text
+    )
+    return entries.channel(match[1] if match else text, "channels", Path()), match[2] if match else None
+
+
+def _with_whole_paths(pixi_lock: str, base: Path) -> str:
+    """The text of a pixi.lock in which no conda package is named by a relative path."""
+    relative = re.compile(r"(?m)^(\s*- conda: )(?![\w+.-]+:|/)(\S.*\.(?:conda|tar\.bz2))\s*$")
+    return relative.sub(lambda match: match[1] + entries.absolute(match[2], base).as_uri(), pixi_lock)
 
 
 def records(path: Path) -> list[dict[str, Any]]:
@@ -112,8 +187,7 @@ def satisfies(prefix: Prefix, recipe: Recipe) -> bool:
     from rattler.exceptions import InvalidMatchSpecError
 
     installed = {record["name"]: record for record in records(prefix.path)}
-    whole, alone = entries.select(recipe.get("conda", []))
-    for channel, name, constraint in map(entries.conda_parts, whole + alone):
+    for channel, _, name, constraint in map(_spec, _texts(recipe, "conda")):
         record = installed.get(name)
         allowed = [channel] if channel else channels_of(recipe)
         if record is None or not any(f"/{_channel_of(record)}".endswith(f"/{each}") for each in allowed):

@@ -6,6 +6,9 @@ What it prints is the build's progress and, on failure, the explanation that the
 from __future__ import annotations
 
 import asyncio
+import datetime
+import functools
+import json
 import os
 import subprocess
 from pathlib import Path
@@ -17,6 +20,7 @@ from rattler.exceptions import SolverError
 from ..commands import SYSTEM, shell
 from ..errors import ProvisionError
 from ..prefix import Prefix
+from ..secrets import hide, unexpanded
 from .activation import activated
 
 
@@ -51,26 +55,138 @@ class _Progress(rattler.InstallerReporter):  # type: ignore[misc]
 
 async def _install(job: dict[str, Any]) -> None:
     client = rattler.Client.default_client()
-    gateway = rattler.Gateway(client=client)
-    channels = [_channel(name) for name in job["channels"]]
-    files = Path(job["earlier"]).glob("conda-meta/*.json") if job["earlier"] else ()
-    records = await rattler.solve(
-        channels,
-        [_spec(*parts) for parts in job["whole"]],
-        gateway=gateway,
-        locked_packages=[rattler.PrefixRecord.from_path(file) for file in files],
-        virtual_packages=rattler.VirtualPackage.detect(rattler.VirtualPackageOverrides.from_env()),
-    )
-    for parts in job["alone"]:
-        record = await _best_alone(gateway, channels, parts, records)
-        records = [other for other in records if other.name != record.name] + [record]
+    records, from_pypi = _locked(job["lock"]) if "lock" in job else ([], [])
+    if "lock" not in job or job["whole"] or job["alone"]:
+        records = await _solve(job, rattler.Gateway(client=client), records)
     print(f"Solved: {len(records)} packages, {sum(record.size or 0 for record in records) / 1e6:,.0f} MB")
     prefix = Path(job["prefix"])
     present = {file.stem for file in prefix.glob("conda-meta/*.json")}
     await rattler.install(records, prefix, client=client, execute_link_scripts=False, reporter=_Progress())
     for record in rattler.PackageRecord.sort_topologically(records):
-        if f"{record.name.normalized}-{record.version}-{record.build}" not in present:
+        stem = f"{record.name.normalized}-{record.version}-{record.build}"
+        if stem not in present:
+            _hide_secrets(prefix / "conda-meta" / f"{stem}.json")
             _run_post_link(prefix, record)
+    Path(job["answer"]).write_text(json.dumps(from_pypi))
+
+
+async def _solve(job: dict[str, Any], gateway: Any, locked: list[Any]) -> list[Any]:
+    """The records to install. Those that are `locked` stay, but for the packages that the job names."""
+    own = list(dict.fromkeys(record.url.rsplit("/", 2)[0] for record in locked))
+    channels = [_channel(name) for name in job["channels"] + own]
+    named = {name for _, _, name, _ in job["whole"]}
+    kept = [record for record in locked if record.name.normalized not in named]
+    files = Path(job["earlier"]).glob("conda-meta/*.json") if job["earlier"] else ()
+    solve = functools.partial(
+        rattler.solve,
+        channels,
+        gateway=gateway,
+        locked_packages=[rattler.PrefixRecord.from_path(file) for file in files],
+        pinned_packages=kept,
+        virtual_packages=_virtual_packages(job["virtual_packages"]),
+        channel_priority=rattler.ChannelPriority[job["priority"].title()],
+        strategy=job["strategy"],
+        exclude_newer=job["cutoff"] and datetime.datetime.fromisoformat(job["cutoff"]),
+        timestamp_policy="allow-missing",
+    )
+    specs = [
+        rattler.MatchSpec(job["python"]),
+        *(_spec(*parts) for parts in job["whole"]),
+        *(r.name.normalized for r in kept),
+    ]
+    constraints = [_spec(*parts) for parts in job["constraints"]]
+    try:
+        if job["solved_with"]:
+            group = await solve(
+                [*specs, *(_spec(*parts) for parts in job["solved_with"])], constraints=constraints
+            )
+            constraints = [f"{each.name.normalized} =={each.version} {each.build}" for each in group]
+        records = await solve(specs, constraints=constraints)
+    except SolverError as error:
+        if job["priority"] == "strict" and len(channels) > 1:
+            hint = (
+                "Each package comes only from the first channel that has it. Try channel_priority: flexible."
+            )
+            raise SolverError(f"{error}\n{hint}") from None
+        raise
+    for parts in job["alone"]:
+        record = await _best_alone(gateway, channels, parts, records)
+        records = [other for other in records if other.name != record.name] + [record]
+    return list(records)
+
+
+def _locked(lock: dict[str, Any]) -> tuple[list[Any], list[dict[str, Any]]]:
+    """The conda records and the PyPI packages that a pixi.lock pins for this machine."""
+    environment = rattler.LockFile.from_path(lock["copy"]).environment(lock["environment"])
+    platforms = environment.platforms() if environment else []
+    here = str(rattler.Subdir.current())
+    machine = _machine()
+    needs = {
+        p: [each.lstrip("_").split("=") for each in p.virtual_packages]
+        for p in platforms
+        if str(p.subdir) == here
+    }
+    if not needs:
+        raise ProvisionError(
+            f"{lock['path']} pins the environment {lock['environment']!r} for "
+            f"{', '.join(p.name for p in platforms) or 'no platform'}, and this machine is {here}. "
+            "Add that to the workspace's platforms, and run `pixi lock`."
+        )
+    suited = (p for p in needs if all(_has(machine, *need[:2]) for need in needs[p] if need[0] != "archspec"))
+    packages = environment.packages(next(suited, next(iter(needs))))
+    records, from_pypi = [], []
+    for package in packages or []:
+        if isinstance(package, rattler.PypiLockedPackage):
+            digest = package.hashes and package.hashes.sha256
+            from_pypi.append(
+                {"name": package.name, "location": package.location, "sha256": digest and digest.hex()}
+            )
+        elif isinstance(package, rattler.CondaLockedSourcePackage):
+            raise ProvisionError(
+                f"{lock['path']}: {package.name} is built from source, which only Pixi can do. "
+                "Install the workspace with Pixi, and load() it."
+            )
+        else:
+            records.append(package.repo_data_record())
+    if not any(record.name.normalized == "python" for record in records):
+        raise ProvisionError(f"{lock['path']} pins no Python for workers to run on. Run `pixi add python`.")
+    return records, from_pypi
+
+
+def _machine() -> dict[str, Any]:
+    found = rattler.VirtualPackage.detect(rattler.VirtualPackageOverrides.from_env())
+    return {each.name.normalized.lstrip("_"): each for each in (package.into_generic() for package in found)}
+
+
+def _has(machine: dict[str, Any], name: str, version: str = "0") -> bool:
+    return name in machine and bool(machine[name].version >= rattler.Version(version))
+
+
+def _virtual_packages(assumed: dict[str, str]) -> list[Any]:
+    """What the solver takes the machine to be: as detected, but for what the recipe says to assume."""
+    machine = _machine()
+    for name, value in assumed.items():
+        if f"CONDA_OVERRIDE_{name.upper()}" in os.environ or not (name in machine or name.startswith("cuda")):
+            continue  # the user knows better, or it concerns another system
+        version, build = ("1", value) if name == "archspec" else (str(value), "0")
+        if not _has(machine, name, version):
+            if not name.startswith("cuda"):
+                raise ProvisionError(
+                    f"the system requirements ask for {name} {version}, and this machine has "
+                    f"{machine[name].version}. Lower them, or set CONDA_OVERRIDE_{name.upper()}."
+                )
+            print(f"warning: building for {name} {version}, which this machine does not have")
+        machine[name] = rattler.GenericVirtualPackage(
+            rattler.PackageName(f"__{name}"), rattler.Version(version), rattler.BuildString(build)
+        )
+    return list(machine.values())
+
+
+def _hide_secrets(file: Path) -> None:
+    record = json.loads(file.read_bytes())
+    origin = {key: record[key] for key in ("url", "channel") if key in record}
+    if hide(unexpanded(origin)) != origin:
+        file.write_text(json.dumps(record | hide(unexpanded(origin))))
 
 
 def _run_post_link(prefix: Path, record: Any) -> None:
@@ -85,7 +201,7 @@ def _run_post_link(prefix: Path, record: Any) -> None:
             "PKG_VERSION": str(record.version),
             "PKG_BUILDNUM": str(record.build_number),
         }
-        environ = activated(Prefix.at(prefix), {"PREFIX": str(prefix), "_SCRIPT": str(script), **facts})
+        environ = activated(Prefix.at(prefix), {}) | {"PREFIX": str(prefix), "_SCRIPT": str(script), **facts}
         command = 'cmd /d /s /c ""%_SCRIPT%""' if is_windows else shell(['. "$_SCRIPT"'])
         if status := subprocess.call(command, env=environ, cwd=prefix):
             raise ProvisionError(f"the post-link script of {name} ended with exit status {status}.")
@@ -97,14 +213,14 @@ def _channel(name: str) -> Any:
     return rattler.Channel("main" if name == "defaults" else name, config)
 
 
-def _spec(channel: str | None, name: str, constraint: str) -> Any:
-    source = f"{_channel(channel).base_url.rstrip('/')}::" if channel else ""
+def _spec(channel: str | None, subdir: str | None, name: str, constraint: str) -> Any:
+    source = f"{_channel(channel).base_url.rstrip('/')}{f'/{subdir}' if subdir else ''}::" if channel else ""
     return rattler.MatchSpec(source + name + constraint)
 
 
 async def _best_alone(gateway: Any, channels: list[Any], parts: list[Any], solved: list[Any]) -> Any:
     """The package to install without its dependencies: the newest that suits what is being installed."""
-    channel, name, constraint = parts
+    channel, _, name, constraint = parts
     spec = rattler.MatchSpec(name + constraint)
     chosen = {record.name.normalized: record for record in solved}
 

@@ -15,9 +15,6 @@ _FILE_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg", "template")
 _QT_PATHS = ("QT_PLUGIN_PATH", "QT_QPA_PLATFORM_PLUGIN_PATH", "QT_QPA_FONTDIR", "QML2_IMPORT_PATH")
 _BUNDLE_PATHS = (*_QT_PATHS, "PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "TCL_LIBRARY", "TK_LIBRARY")
 
-# The first line of a script for a POSIX shell that was given `past_a_shell`'s variables.
-RESTORE_IN_SHELL = 'eval "${_WETLANDS_RESTORE-}"; unset _WETLANDS_RESTORE'
-
 
 def inherited() -> dict[str, str]:
     """What a child process starts from, before any environment is activated."""

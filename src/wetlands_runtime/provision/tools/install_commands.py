@@ -12,7 +12,7 @@ from .process import run, temporary_folder
 
 def run_install_commands(name: str, prefix: Prefix, recipe: Recipe) -> None:
     if commands := recipe.get("commands", {}).get(SYSTEM):
-        environ = for_commands(prefix, recipe.get("variables", {}))
+        environ = for_commands(prefix, recipe)
         with temporary_folder() as folder:
             if constraints := entries.select(recipe.get("constraints", []))[0]:
                 file = folder / "constraints.txt"

@@ -28,10 +28,14 @@ def host_version() -> str:
     return ".".join(map(str, sys.version_info[:3]))
 
 
+def is_host_ordinary() -> bool:
+    """Whether the host is what a plain version means: not a frozen program, nor a free-threaded build."""
+    return not getattr(sys, "frozen", False) and not sysconfig.get_config_var("Py_GIL_DISABLED")
+
+
 def find(allowed: SpecifierSet) -> Path | None:
     """The first allowed Python among the host's own, those on PATH, and each manager's, newest first."""
-    is_plain = not getattr(sys, "frozen", False) and not sysconfig.get_config_var("Py_GIL_DISABLED")
-    if is_plain and host_version() in allowed:
+    if is_host_ordinary() and host_version() in allowed:
         return Path(sys.executable)
     return next((path for _, path in installed(allowed)), None)
 

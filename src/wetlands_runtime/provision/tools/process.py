@@ -21,11 +21,13 @@ from typing import Any, BinaryIO, NamedTuple, Union
 from wetlands_transfer.engine import scratch
 
 from ..errors import ProvisionError
+from .host_variables import inherited, past_a_shell
 from .progress import check_canceled, report
 
 CommandLine = Union[str, Sequence[Union[str, Path]]]  # one string only for cmd.exe, which parses its own
 
 _QUOTED_LINES = 200
+_KEPT_LINES = 10_000
 _POLL_SECONDS = 0.05
 
 
@@ -49,8 +51,8 @@ def temporary_folder() -> Iterator[Path]:
 
 def run(
     name: str, step: str, command: CommandLine, environ: Mapping[str, str], cwd: Path | None = None
-) -> None:
-    """Run one `step` (a phrase like "installing pip packages") of a build, and show its output."""
+) -> list[str]:
+    """Run one `step` (a phrase like "installing pip packages") of a build. Show and return its output."""
     report(name, step, is_step=True)
     try:
         status, lines = call(command, environ, cwd, on_line=lambda line: report(name, f"  {line}"))
@@ -58,8 +60,11 @@ def run(
         raise ProvisionError(f"environment {name!r}: {step} could not start: {error}") from error
     if status:
         raise ProvisionError(
-            "\n".join([f"environment {name!r}: {step} failed with exit status {status}.", *lines])
+            "\n".join(
+                [f"environment {name!r}: {step} failed with exit status {status}.", *lines[-_QUOTED_LINES:]]
+            )
         )
+    return lines
 
 
 def call(
@@ -71,11 +76,14 @@ def call(
     timeout: float = float("inf"),
 ) -> Finished:
     """Run `command` and wait for it. Raises OSError if it cannot start, or takes over `timeout` seconds."""
+    check_canceled()
     deadline = time.monotonic() + timeout
-    lines: collections.deque[str] = collections.deque(maxlen=_QUOTED_LINES)
+    lines: collections.deque[str] = collections.deque(maxlen=_KEPT_LINES)
     with temporary_folder() as folder:
         log, status_file = folder / "output", folder / "status"
         with log.open("ab") as output, log.open("rb") as reader:
+            environ = past_a_shell(inherited() if environ is None else environ)
+            cwd = cwd or (None if _has_working_directory() else folder)
             process = _start(command, status_file, env=environ, cwd=cwd, stdout=output)
             try:
                 while True:
@@ -94,6 +102,13 @@ def call(
                 raise
         status = int(status_file.read_text() or 1) if status_file.exists() else process.returncode
     return Finished(status, list(lines))
+
+
+def _has_working_directory() -> bool:
+    try:
+        return bool(os.getcwd())
+    except OSError:
+        return False
 
 
 def _start(command: CommandLine, status_file: Path, **options: Any) -> subprocess.Popen[bytes]:
@@ -124,11 +139,11 @@ def _kill_tree(process: subprocess.Popen[bytes]) -> None:
 
     if process.returncode is not None:
         return  # its number may be another's by now
-    with contextlib.suppress(psutil.Error):
+    with contextlib.suppress(psutil.Error, SystemError):
         parent = psutil.Process(process.pid)
         parent.suspend()  # or a shell would go on to its next command as its children die
         for child in parent.children(recursive=True):
-            with contextlib.suppress(psutil.Error):
+            with contextlib.suppress(psutil.Error, SystemError):
                 child.kill()
     process.kill()
     process.wait()

@@ -10,6 +10,8 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ..secrets import hide, unexpanded
+
 _log = logging.getLogger("wetlands_runtime.provision")
 
 
@@ -43,6 +45,7 @@ def check_canceled() -> None:
 
 def report(name: str, message: str, *, is_step: bool = False, level: int = logging.INFO) -> None:
     """Show one line of progress, unless WETLANDS_QUIET is set. It is logged either way."""
+    message = hide(unexpanded(message))
     _log.log(level, "[%s] %s", name, message)
     if os.environ.get("WETLANDS_QUIET", "0") in ("", "0") and sys.stderr is not None:
         with contextlib.suppress(OSError, ValueError):  # a closed terminal must not fail a build

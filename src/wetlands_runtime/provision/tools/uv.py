@@ -1,31 +1,34 @@
-"""Making a venv and installing pip packages, with the uv that is installed beside us.
-
-Requirements reach uv in files, one a line, so none can be taken for a command-line option.
-"""
+"""Running the uv that is installed beside us, with a recipe's settings and none of a stranger's."""
 
 from __future__ import annotations
 
 import os
-import re
+import shutil
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from ..errors import ProvisionError
-from ..prefix import Prefix
-from ..recipes import entries
+from ..recipes.documents import Table, load_toml, toml_text
 from ..recipes.recipe import Recipe, python_range
 from . import interpreters
-from .activation import activated, deactivated
-from .inventory import Inventory
-from .process import run, temporary_folder
+from .activation import deactivated
+from .certificates import with_certificates
+from .process import Finished, call, run, temporary_folder
 
-# Options that uv takes on its command line only, or has no use for.
-_FLAGS = {"--pre": "--prerelease=allow", "--trusted-host": "--allow-insecure-host", "--prefer-binary": ""}
-# Each would send uv to another interpreter than the one that we name, or alter the venv.
-_DROPPED = ("UV_PYTHON", "UV_SYSTEM_PYTHON", "UV_MANAGED_PYTHON", "UV_VENV_SEED", "UV_WORKING_DIR")
+# Each would send uv to another interpreter or project than the one that we name, or alter the venv.
+_DROPPED = (
+    *("UV_PYTHON", "UV_SYSTEM_PYTHON", "UV_MANAGED_PYTHON", "UV_VENV_SEED", "UV_WORKING_DIR", "UV_PROJECT"),
+    *("UV_LOCKED", "UV_NO_DEV", "UV_DEV", "UV_NO_GROUP"),
+)
 
 
 def executable() -> str:
+    if getattr(sys, "frozen", False):
+        found = shutil.which("uv", path=getattr(sys, "_MEIPASS", "")) or shutil.which("uv")
+        if found is None:
+            raise ProvisionError("this frozen program has no uv to build with. Bundle it, or put it on PATH.")
+        return found
     import uv
 
     return str(uv.find_uv_bin())
@@ -34,77 +37,76 @@ def executable() -> str:
 def make_venv(name: str, path: Path, recipe: Recipe) -> None:
     allowed = python_range(recipe)
     python = interpreters.find(allowed)
-    step = f"making a venv from {python}" if python else f"asking uv for a Python {recipe['python']}"
+    wanted = recipe.get("python", allowed)
+    step = f"making a venv from {python}" if python else f"asking uv for a Python {wanted}"
     try:
-        arguments = ["venv", "--quiet", "--no-project", f"--python={python or allowed}", str(path)]
-        _uv(name, step, arguments, deactivated(), path.parent)
+        with temporary_folder() as folder:
+            arguments = [
+                "venv",
+                "--quiet",
+                "--no-project",
+                f"--python={python or f'{allowed}+gil'}",
+                str(path),
+            ]
+            Uv(name, deactivated(), folder).run(step, arguments)
     except ProvisionError as error:
         if python:
             raise
         found = {version for version, _ in interpreters.installed(python_range({}))}
         found.add(interpreters.host_version())
         raise ProvisionError(
-            f"{error}\nInstall Python {recipe['python']} (with pyenv, conda or your system's packages), "
+            f"{error}\nInstall Python {wanted} (with pyenv, conda or your system's packages), "
             f"or ask for one that this machine has: {', '.join(sorted(found))}."
         ) from None
 
 
-def install(name: str, prefix: Prefix, recipe: Recipe, step: str = "installing pip packages") -> None:
-    """Install the recipe's `pip` and `local` entries. What is there already stays if it will do."""
-    whole, alone = entries.select(recipe.get("pip", []))
-    options = [text for text in whole + alone if text.startswith("-")]
-    flags = [
-        _FLAGS[option] + equals + value
-        for option, equals, value in (text.partition("=") for text in options)
-        if _FLAGS.get(option)
-    ]
-    header = [text for text in options if text.partition("=")[0] not in _FLAGS]
-    constraints, _ = entries.select(recipe.get("constraints", []))
-    for local in recipe.get("local", []):
-        whole.append(_local_line(local))
-        if "name" in local and not local["editable"]:
-            flags.append(f"--reinstall-package={local['name']}")  # uv's cache does not see edits to sources
-    for texts, mode in ((whole, []), (alone, ["--no-deps"])):
-        if lines := [text for text in texts if text not in options]:
-            _check_path(prefix)
-            with temporary_folder() as folder:
-                (folder / "requirements.txt").write_text("\n".join(header + lines), "utf-8")
-                arguments = ["pip", "install", f"--python={prefix.python}", "-r", "requirements.txt"]
-                if constraints:
-                    (folder / "constraints.txt").write_text("\n".join(constraints), "utf-8")
-                    arguments += ["-c", "constraints.txt"]
-                # Activated, so that a package built from source finds the environment's compilers.
-                environ = activated(prefix, recipe.get("variables", {}))
-                # Settings above this folder, in a shared temp folder, may be anyone's: end uv's search here.
-                (folder / "uv.toml").touch()
-                _uv(name, step, arguments + flags + mode, environ, folder)
+def user_settings(environ: Mapping[str, str]) -> list[Table]:
+    """What the user's and the system's uv.toml say."""
+    if environ.get("UV_CONFIG_FILE"):
+        files = [Path(environ["UV_CONFIG_FILE"])]
+    elif environ.get("UV_NO_CONFIG"):
+        files = []
+    else:
+        folders = [environ.get(name) for name in ("APPDATA", "PROGRAMDATA")]
+        folders += [environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "/etc/xdg", "/etc"]
+        files = [Path(folder, "uv", "uv.toml") for folder in folders if folder]
+    return [load_toml(file) for file in files if os.path.isfile(file)]
 
 
-def _local_line(local: dict[str, Any]) -> str:
-    path = Path(local["path"])
-    if not path.exists():
-        raise ProvisionError(f"the local package {path} does not exist. Give its folder, wheel or archive.")
-    extras = f"[{','.join(local['extras'])}]" if "extras" in local else ""
-    flag = "-e " if local["editable"] else ""
-    if "name" in local and ("#" in str(path) or not flag):
-        return f"{flag}{local['name']}{extras} @ {path.as_uri()}"
-    if "#" in str(path):
-        raise ProvisionError(f"uv can install {path}, with its '#', only by name. Add 'name' to its entry.")
-    return flag + path.as_uri() + extras
+class Uv:
+    """uv, run for one environment in a private folder that holds its settings and its input."""
 
+    def __init__(
+        self, name: str, environ: Mapping[str, str], folder: Path, settings: Table | None = None
+    ) -> None:
+        self.name = name
+        self.folder = folder
+        self._environ = {k: v for k, v in with_certificates(environ, folder).items() if k not in _DROPPED}
+        for key in ("UV_CACHE_DIR", "UV_CONFIG_FILE"):  # uv does not run in the user's directory
+            if self._environ.get(key):
+                self._environ[key] = os.path.abspath(self._environ[key])
+        if settings and (environ.get("UV_CONFIG_FILE") or environ.get("UV_NO_CONFIG")):
+            # Then uv reads one named file at most, so that one must have the user's settings and ours.
+            theirs = next(iter(user_settings(environ)), {})
+            settings = {**theirs, **settings, "index": settings.get("index", []) + theirs.get("index", [])}
+            self._environ["UV_CONFIG_FILE"] = str(folder / "uv.toml")
+        # Written even if empty: settings above a shared temp folder may be anyone's, so end the search.
+        self.write("uv.toml", toml_text(settings or {}))
 
-def _check_path(prefix: Prefix) -> None:
-    """Before Python 3.10 uv asks distutils, which expands $NAME in a prefix and so misplaces packages."""
-    if re.search(r"\$[A-Za-z_]", str(prefix.path)) and Inventory(prefix).minor in ("3.8", "3.9"):
-        raise ProvisionError(
-            f"Python before 3.10 cannot install packages under {prefix.path}, because of the '$'. "
-            "Choose another root, or a later Python."
-        )
+    def write(self, file: str, text: str) -> str:
+        path = self.folder / file
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, "utf-8")
+        return file
 
+    def run(self, step: str, arguments: Sequence[str]) -> None:
+        lines = run(self.name, step, [executable(), "--color=never", *arguments], self._environ, self.folder)
+        for line in lines:
+            if "Ignoring unknown setting" in line and "in `uv.toml`" in line:
+                raise ProvisionError(
+                    f"environment {self.name!r}: {line}. Upgrade uv, or remove that setting."
+                )
 
-def _uv(name: str, step: str, arguments: list[str], environ: dict[str, str], cwd: Path) -> None:
-    environ = {key: value for key, value in environ.items() if key not in _DROPPED}
-    for key in ("UV_CACHE_DIR", "UV_CONFIG_FILE"):  # uv does not run in the user's directory
-        if environ.get(key):
-            environ[key] = os.path.abspath(environ[key])
-    run(name, step, [executable(), "--color=never", *arguments], environ, cwd)
+    def ask(self, arguments: Sequence[str]) -> Finished:
+        """Run uv for its answer, and show nothing."""
+        return call([executable(), "--color=never", *arguments], self._environ, self.folder)

@@ -59,6 +59,7 @@ def wait_at(gate, process):
     return int((gate / "entered").read_text())
 
 
+@pytest.mark.needs("pythons")
 def test_an_unchanged_recipe_is_reused_without_starting_a_process_or_a_connection(builder):
     built = builder.create("seg", {"python": "3.9", "pip": ["reed", "mud < 2"]})
     guard = (
@@ -183,6 +184,7 @@ def test_a_record_of_a_newer_format_is_refused_and_left_alone(builder):
     assert builds(builder, "seg") == [env.path]
 
 
+@pytest.mark.needs("pythons")
 def test_an_export_rebuilds_the_same_versions_after_newer_ones_appear(builder, tmp_path):
     for name in ("rush", "iris"):
         packages.wheel(tmp_path / "wheels", name, "1.0")

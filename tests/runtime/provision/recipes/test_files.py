@@ -120,3 +120,39 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
     (tmp_path / "requirements.txt").touch()
     with pytest.raises(ProvisionError, match=r"Did you mean requirements\.txt"):
         parse(tmp_path / "requirments.txt")
+
+
+def test_requirements_keep_markers_variables_build_settings_and_options_that_share_a_line(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("WANTED", "2.0")
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "requirements.txt").write_text(
+        "--no-index --find-links=${WHEELS}\n--require-hashes\n--use-feature=fast-deps\n--no-build-isolation\n"
+        "mud==${WANTED} --config-settings=cmake.args='-DGPU=on'\n./lib ; os_name == 'nt'\nreed @ ./lib\n"
+    )
+    assert parse(tmp_path / "requirements.txt") == {
+        "pip": [
+            "--no-index",
+            "--find-links=${WHEELS}",
+            "--require-hashes",
+            "mud==2.0",
+            f"reed @ {(tmp_path / 'lib').as_uri()}",
+        ],
+        "local": [{"path": str(tmp_path / "lib"), "editable": False, "marker": 'os_name == "nt"'}],
+        "no_build_isolation": True,
+        "uv": {"config-settings-package": {"mud": {"cmake.args": "-DGPU=on"}}},
+    }
+
+
+def test_mambas_selectors_and_the_channel_priority_are_read(tmp_path):
+    (tmp_path / "environment.yml").write_text(
+        "channel_priority: flexible\ndependencies:\n  - sel(unix): mud\n  - sel(win): reed=1\n"
+    )
+    assert parse(tmp_path / "environment.yml") == {
+        "channel_priority": "flexible",
+        "conda": [
+            {"name": "mud", "platforms": ["linux", "mac"], "optional": True},
+            {"name": "reed=1", "platforms": ["windows"], "optional": True},
+        ],
+    }

@@ -94,6 +94,7 @@ def test_a_failing_activation_command_stops_the_launch_with_its_output(builder, 
     assert not builder.main_environment.launched()
 
 
+@pytest.mark.needs("pythons")
 def test_what_cannot_be_loaded_is_refused_with_a_remedy(builder, tmp_path):
     make_conda_prefix(tmp_path / "mamba/envs/seg")
     (tmp_path / "pixi").mkdir()

@@ -1,10 +1,12 @@
 import asyncio
 import json
 import re
+import ssl
 import subprocess
 import sys
 
 import pytest
+import trustme
 
 from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.provision.errors import ProvisionError
@@ -12,8 +14,9 @@ from wetlands_runtime.provision.prefix import Prefix
 from wetlands_runtime.provision.recipes.recipe import parse
 from wetlands_runtime.provision.tools import conda
 
+from support import packages
 from support.offline import builds
-from support.packages import ask, versions
+from support.packages import ask, versions, write
 
 pytestmark = pytest.mark.usefixtures("channels")
 
@@ -141,3 +144,73 @@ def test_a_channel_is_read_over_http_and_the_build_is_reused_once_it_is_gone(
     assert builder.create("seg", recipe) is env
     with pytest.raises(ProvisionError, match=rf"127\.0\.0\.1:{port}/conda-forge"):
         builder.create("other", recipe)
+
+
+def test_nodefaults_alone_never_means_conda_forge(builder):
+    with pytest.raises(ProvisionError, match="only 'nodefaults'"):
+        builder.create("seg", {"channels": ["nodefaults"], "conda": ["mud"]})
+
+
+def test_channels_take_variables_and_subdirs_and_their_priority_can_bend(builder, tmp_path, monkeypatch):
+    packages.conda_module(tmp_path / "lab", "iris", "1.0", "3.12", ["mud >=1"])
+    packages.index(tmp_path / "lab")
+    monkeypatch.setenv("LAB", "bio")
+    recipe = {
+        "channels": ["$LAB", "conda-forge/noarch", tmp_path / "lab"],
+        "conda": ["${LAB}/noarch::newt", "iris"],
+    }
+    with pytest.raises(ProvisionError, match="Try channel_priority: flexible"):
+        builder.create("seg", recipe)
+    env = builder.create("seg", recipe | {"channel_priority": "flexible"})
+    assert versions(env, "newt", "mud") == ["1.0", "1.5"]
+
+
+def test_a_build_warns_when_pip_replaces_a_conda_package_and_is_still_reused(builder, caplog):
+    recipe = {"conda": ["mud"], "pip": ["mud==2.0"]}
+    env = builder.create("seg", recipe)
+    [warning] = [record.message for record in caplog.records if record.levelname == "WARNING"]
+    assert "pip has replaced conda's mud 1.5 with 2.0" in warning
+    assert builder.create("seg", recipe) is env
+
+
+def test_a_pixi_environment_obeys_its_solve_group_system_requirements_and_activation(
+    builder, channels, tmp_path
+):
+    packages.conda_package(tmp_path / "lab", "kernels", "1.0", {"share/kernels": ""}, ["__cuda >=12"])
+    packages.index(tmp_path / "lab")
+    write(tmp_path / "setup.sh", 'export FROM_SCRIPT="$PIXI_PROJECT_ROOT"')
+    text = """
+        workspace = {channels = ["conda-forge", "./lab"]}
+        dependencies = {mud = "*", kernels = "*"}
+        system-requirements = {cuda = "12.4"}
+        activation = {scripts = ["setup.sh"], env = {DATA = "$FROM_SCRIPT/data"}}
+        feature.marsh.dependencies = {sedge = "*"}
+        environments = {default = {solve-group = "all"}, marsh = {features = ["marsh"], solve-group = "all"}}
+    """
+    env = builder.create("seg", write(tmp_path / "pixi.toml", text))
+    assert versions(env, "mud", "sedge") == ["1.0", None]
+    assert (env.path / "share/kernels").exists()
+    assert env.execute("os", "getenv", ("DATA",)) == f"{tmp_path}/data"
+
+
+def test_a_plain_version_passes_over_a_free_threaded_conda_python(builder, tmp_path):
+    packages.conda_python(tmp_path / "lab", "3.12")
+    packages.conda_package(tmp_path / "lab", "python", "3.12.99", {"share/free": ""}, build="h0_0_cp312t")
+    packages.index(tmp_path / "lab")
+    assert not (
+        builder.create("seg", {"python": "3.12", "channels": [tmp_path / "lab"]}).path / "share/free"
+    ).exists()
+
+
+@pytest.mark.parametrize("variable", ["REQUESTS_CA_BUNDLE", "CONDA_SSL_VERIFY"])
+def test_a_ca_bundle_from_the_usual_variables_is_trusted(builder, shelf, tmp_path, monkeypatch, variable):
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    monkeypatch.delenv("UV_OFFLINE")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    monkeypatch.setenv(variable, str(tmp_path / "ca.pem"))
+    with packages.serving(shelf, tls=tls) as host:
+        pip = ["--no-index", f"frog @ https://{host}/wheels/frog-1.0-py3-none-any.whl"]
+        env = builder.create("seg", {"channels": [f"https://{host}/channels/conda-forge"], "pip": pip})
+    assert versions(env, "frog") == ["1.0"]

@@ -12,12 +12,14 @@ from support.offline import builds
 from support.packages import ask, versions
 
 
+@pytest.mark.needs("pythons")
 def test_a_build_has_the_python_and_packages_asked_for_and_nothing_of_the_host(builder):
     env = builder.create("seg", {"python": "3.9", "pip": ["reed[pond]", "mud<2"]})
     assert ask(env, "import sys; print(sys.version_info[:2], sys.prefix)") == f"(3, 9) {env.path}"
     assert versions(env, "reed", "mud", "frog", "numpy", "wetlands_runtime") == ["1.0"] * 3 + [None] * 2
 
 
+@pytest.mark.needs("pythons")
 def test_an_interpreter_is_found_under_pyenv_when_it_is_not_on_the_path(builder, tmp_path, monkeypatch):
     wanted = "3.10" if sys.version_info[:2] != (3, 10) else "3.12"
     version, real = packages.python(wanted)
@@ -31,6 +33,7 @@ def test_an_interpreter_is_found_under_pyenv_when_it_is_not_on_the_path(builder,
     assert os.path.samefile(env.installation.python, real)
 
 
+@pytest.mark.needs("pythons")
 def test_a_python_that_is_nowhere_is_left_to_uv_and_the_error_lists_those_found(builder):
     with pytest.raises(ProvisionError, match=r"(?s)asking uv for a Python 3\.39.*this machine has: .*3\.9\."):
         builder.create("future", {"python": "3.39"})
@@ -98,6 +101,7 @@ def test_a_build_shows_progress_unless_told_not_to(builder, capsys, monkeypatch)
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.needs("pythons")
 def test_a_root_that_python_3_9_would_expand_is_refused_before_packages_land_outside_it(offline, tmp_path):
     with pytest.raises(ProvisionError, match="Choose another root"):
         EnvironmentManager(tmp_path / "root$HOME").create("seg", {"python": "3.9", "pip": ["frog"]})

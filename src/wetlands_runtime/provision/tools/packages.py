@@ -1,0 +1,77 @@
+"""Filling a prefix with what a recipe asks for: conda packages, then a lock's, then pip packages."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from ..prefix import Prefix
+from ..recipes import entries
+from ..recipes.documents import Table
+from ..recipes.recipe import Recipe, uses_conda
+from ..secrets import hide
+from . import conda, locked, pip_packages
+from .inventory import Inventory
+from .progress import report
+
+
+def install(
+    name: str, path: Path, recipe: Recipe, earlier: Path | None = None, earlier_pins: Recipe | None = None
+) -> list[Table]:
+    """Install into `path`, keeping the versions of an `earlier` prefix where they will do.
+
+    Returns the packages of the recipe's lock, if it has one that uv reads.
+    """
+    lock, from_lock = recipe.get("lock", {}), []
+    if lock:
+        locked.check_unchanged(lock)
+    from_pixi = conda.install(name, path, recipe, earlier) if uses_conda(recipe) else []
+    prefix = Prefix.at(path)
+    if lock.get("kind") == "pixi":
+        locked.install_pixis(name, prefix, recipe, from_pixi)
+    elif lock:
+        from_lock = locked.install(name, prefix, recipe)
+    if earlier_pins:
+        _restore(name, prefix, recipe, earlier_pins)
+    pip_packages.install(name, prefix, recipe)
+    return from_lock
+
+
+def warn_of_replaced(name: str, prefix: Prefix, inventory: Inventory) -> None:
+    """Say which conda packages pip has replaced. conda's others were built against its own version."""
+    for package, version in sorted(conda.python_packages(prefix)):
+        now = inventory.packages.get(package)
+        if now is not None and now.version != version:
+            report(
+                name,
+                f"warning: pip has replaced conda's {package} {version} with {now.version}, which may break "
+                f"conda packages that need it. List {package} under 'conda', in a version that suits pip's.",
+                level=logging.WARNING,
+            )
+
+
+def _restore(name: str, prefix: Prefix, recipe: Recipe, pins: Recipe) -> None:
+    """Put back the earlier pip packages, so that adding one package does not upgrade the others."""
+    inventory = Inventory(prefix)
+    if not pins["python"].startswith(f"{inventory.minor}."):
+        return
+    tables = entries.tables_here(recipe.get("pip", []))
+    indexes = {entries.package_of(table): table["index"] for table in tables if "index" in table}
+    skipped = {*inventory.packages, *map(entries.package_of, recipe.get("local", [])), None}
+    # A pin has lost the password of its address, and a hash has to be checked.
+    skipped.update(
+        entries.package_of(t) for t in tables if hide(t["name"]) != t["name"] or "--hash" in t["name"]
+    )
+    kept = [
+        table for table in tables if table["name"].startswith("-") and table["name"] != "--require-hashes"
+    ]
+    for pin in entries.tables_here(pins.get("pip", [])):
+        package = entries.package_of(pin)
+        if package not in skipped and pin.get("index") == hide(indexes.get(package, pin.get("index"))):
+            kept.append({**pin, "dependencies": False, "index": indexes.get(package, pin.get("index"))})
+    settings = {
+        key: value for key, value in recipe.items() if key not in ("local", "overrides", "constraints")
+    }
+    pip_packages.install(
+        name, prefix, {**settings, "pip": kept}, "restoring the pip packages of the last build"
+    )
