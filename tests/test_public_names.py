@@ -15,7 +15,8 @@ MODULES = {
     "wetlands_transfer.strategies": """FileTransfer ImageIOTransfer PickleTransfer SharedMemoryTransfer
         ZarrTransfer""",
     "wetlands_transfer.testing": "check_strategy",
-    "wetlands_runtime": """Environment EnvironmentManager ExecutionException ProvisionError QueueFullError
+    "wetlands_runtime": """Environment EnvironmentInfo EnvironmentManager
+        ExecutionException ProvisionError QueueFullError
         RemoteTaskHandle Stream Task TaskEvent TaskEventType TaskStatus WorkerChooser WorkerInfo routine
         show_logs""",
     "wetlands_runtime.ndarray": "NDArray",
@@ -26,7 +27,7 @@ CLASSES = {
     ArgumentTransferStrategy: """cleanup_can_wait cleanup_global cleanup_transfer fallback_when_full finalize
         goes_by_reference leaves_machine prepare prepare_arg prepare_once receiver_needs restore_arg
         stays_inline supports types""",
-    EnvironmentManager: "create exit load main_environment root",
+    EnvironmentManager: "create environments exit load main_environment root submit_create",
     Environment: """cleanup delete dispatching execute execute_commands executor exit export import_module
         install launch launched map map_tasks name path prepare run_script stream submit submit_script
         default_transfer worker_count""",

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .logs import show_logs as show_logs
     from .pool.options import WorkerChooser as WorkerChooser
     from .pool.options import WorkerInfo as WorkerInfo
+    from .provision.builds.listing import EnvironmentInfo as EnvironmentInfo
     from .provision.errors import ProvisionError as ProvisionError
     from .tasks.status import TaskEventType as TaskEventType
     from .tasks.status import TaskStatus as TaskStatus
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 # Names load on first use, because every worker imports this package and needs none of the host's side.
 _MODULES = {
     "Environment": "environment",
+    "EnvironmentInfo": "provision.builds.listing",
     "EnvironmentManager": "environment_manager",
     "ExecutionException": "exceptions",
     "ProvisionError": "provision.errors",

@@ -6,6 +6,7 @@ Making a manager touches no file and imports nothing heavy.
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import threading
 import weakref
@@ -14,17 +15,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .environment import Environment
+from .provision import build_task
 from .provision.commands import Commands
 from .provision.errors import ProvisionError
 from .provision.installation import Dependencies, Installation
 from .provision.opening import default_root, open_installation, recipe_of
+from .tasks.task import Task
 
 if TYPE_CHECKING:
     from .provision.builds.listing import EnvironmentInfo
 
 
 class EnvironmentManager:
-    """Makes environments, and stops their workers when its `with` block ends.
+    """A maker of environments, which stops their workers and its builds when its `with` block ends.
 
     Args:
         root: The folder that holds what `create` builds. By default it is `WETLANDS_ROOT` if that
@@ -39,6 +42,7 @@ class EnvironmentManager:
         self._named: dict[str, tuple[Environment, str | None]] = {}
         self._replaced: list[Environment] = []  # they have lost their name, but workers may still run
         self._all: weakref.WeakSet[Environment] = weakref.WeakSet()
+        self._builds: weakref.WeakSet[build_task.BackgroundBuild] = weakref.WeakSet()
 
     @property
     def root(self) -> Path:
@@ -92,6 +96,40 @@ class EnvironmentManager:
         recipe = _recipe(name, dependencies, deps, additional_install_commands, choice)
         return self._build(name, recipe, default_transfer, isolated=isolated, afresh=replace_existing)
 
+    def submit_create(
+        self,
+        name: str,
+        dependencies: Dependencies | None = None,
+        additional_install_commands: Commands | None = None,
+        *,
+        deps: Dependencies | None = None,
+        default_transfer: str | None = None,
+        isolated: bool = False,
+        replace_existing: bool = False,
+        extras: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
+        environment: str | None = None,
+        start: bool = True,
+    ) -> Task[Environment]:
+        """Do what `create` does in the background, and return a task whose result is the environment.
+
+        Each step of the build is an update. Canceling ends the build at once, and leaves an earlier
+        one working. With `start=False` it waits for `task.start()`, so that a listener misses nothing.
+
+        Raises:
+            ProvisionError: The input is wrong. It is read before this returns.
+        """
+        choice = {"extras": extras, "groups": groups, "environment": environment}
+        recipe = _recipe(name, dependencies, deps, additional_install_commands, choice)
+        work = functools.partial(
+            self._build, name, recipe, default_transfer, isolated=isolated, afresh=replace_existing
+        )
+        build = build_task.BackgroundBuild(name, work)
+        with self._lock:
+            self._builds.add(build)
+        task: Task[Environment] = Task(build.state, build)
+        return task.start() if start else task
+
     def load(
         self, name: str, path: str | os.PathLike[str] | None = None, *, default_transfer: str | None = None
     ) -> Environment:
@@ -125,7 +163,10 @@ class EnvironmentManager:
         return built_environments(self.root)
 
     def exit(self) -> None:
-        """Stop the workers of every environment, even if stopping one of them fails."""
+        """Cancel builds in the background, and stop every environment's workers, even if one stop fails."""
+        with self._lock:
+            builds = list(self._builds)
+        build_task.stop(builds)
         with self._lock:
             environments = list(self._all)
             self._replaced = []

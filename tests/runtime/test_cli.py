@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import signal
@@ -127,3 +128,29 @@ def test_doctor_gives_advice_for_what_is_missing_or_broken(cli, monkeypatch):
         registry.unregister_strategy("lossy")
     for line in ("wetlands-transfer[conda]", "'lossy' failed", "BACKEND is 'tmpfs'", "Set WETLANDS_ROOT"):
         assert line in advice
+
+
+def test_recipe_prints_a_chosen_part_of_a_file_without_its_password_a_process_or_a_connection(tmp_path):
+    file = tmp_path / "pyproject.toml"
+    file.write_text(
+        "[project]\ndependencies = ['mud @ https://me:hunter2@lab.invalid/mud.zip']\n"
+        "optional-dependencies = {gpu = ['torch']}\n"
+        "[tool.uv]\nextra-index-url = ['https://download.pytorch.org/whl/cu128']"
+    )
+    code = (
+        "import runpy, sys\ndef guard(event, args):\n"
+        "    assert event not in ('subprocess.Popen', 'socket.connect', 'socket.getaddrinfo'), args\n"
+        "sys.addaudithook(guard); runpy.run_module('wetlands_runtime', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", code, "recipe", file, "--extra"]
+    assert json.loads(subprocess.check_output([*command, "gpu"])) == {
+        "pip": [
+            "--extra-index-url=https://download.pytorch.org/whl/cu128",
+            "mud @ https://me:****@lab.invalid/mud.zip",
+            "torch",
+        ],
+        "index_strategy": "unsafe-best-match",
+    }
+    refused = subprocess.run([*command, "cpu"], capture_output=True, text=True)
+    assert (refused.returncode, refused.stdout) == (1, "")
+    assert refused.stderr.startswith("wetlands-transfer: ")

@@ -1,3 +1,5 @@
+import os
+import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -88,3 +90,41 @@ def test_default_transfer_reaches_the_environment(manager):
     ):
         task = env.submit("numpy", "negative", (np.arange(4),)).wait_for()
         assert {record.strategy for record in task.transfers} == {"file"}
+
+
+def test_load_finds_by_name_what_an_earlier_run_built_and_what_this_one_knows(manager):
+    built = manager.create(
+        "seg", {"pip": ["frog", {"name": "mud", "platforms": ["windows-arm64"], "optional": True}]}
+    )
+    built.install({"pip": ["reed"]})
+    stand_in = manager.create("light")
+    assert (manager.load("seg"), manager.load("light")) == (built, stand_in)
+    with EnvironmentManager(manager.root) as later:
+        assert later.load("seg").path == built.path
+        with pytest.raises(ProvisionError, match=r"unknown environment 'segs'\. Did you mean 'seg'.*create"):
+            later.load("segs")
+
+
+def test_environments_lists_what_is_built_with_its_python_size_and_last_use(manager):
+    assert manager.environments() == []
+    env = manager.create("seg", {"pip": ["frog"]})
+    (env.path / "weights").write_bytes(bytes(1 << 20))
+    os.utime(env.path / ".last-used", (1e9, 1e9))
+    [info] = EnvironmentManager(manager.root).environments()
+    assert (info.name, info.path, info.python) == ("seg", env.path, platform.python_version())
+    assert info.size > 1 << 20
+    assert info.last_used.year == 2001
+    manager.create("seg", {"pip": ["frog"]})
+    assert manager.environments()[0].last_used.year > 2001
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a working directory cannot be deleted there")
+def test_a_host_without_a_working_directory_builds_installs_and_exports(manager, tmp_path, monkeypatch):
+    (tmp_path / "gone").mkdir()
+    monkeypatch.chdir(tmp_path / "gone")
+    (tmp_path / "gone").rmdir()
+    env = manager.create("seg", {"pip": ["frog"]})
+    env.install({"pip": ["mud"]})
+    assert manager.load("same", env.path).export()["pip"] == ["frog==1.0", "mud==2.0"]
+    with pytest.raises(ProvisionError, match="working directory is gone"):
+        manager.create("seg", "requirements.txt")

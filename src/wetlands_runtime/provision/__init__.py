@@ -9,4 +9,5 @@ tools/                     running uv, rattler, shells and interpreters
 installation               an interpreter that tasks can run in
 builds/                    what `create` makes and keeps on disk
 opening                    from a name, a recipe or a path to an installation
+build_task                 a build in the background
 """

@@ -6,6 +6,7 @@ What it prints is the build's progress and, on failure, the explanation that the
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import datetime
 import functools
 import json
@@ -34,7 +35,7 @@ def main(job: dict[str, Any]) -> NoReturn:
     os._exit(status)  # rattler's threads can crash an interpreter that is shutting down
 
 
-class _Progress(rattler.InstallerReporter):  # type: ignore[misc]
+class _Reporter(rattler.InstallerReporter):  # type: ignore[misc]
     """A reporter that prints a line for each package."""
 
     def __init__(self) -> None:
@@ -61,7 +62,7 @@ async def _install(job: dict[str, Any]) -> None:
     print(f"Solved: {len(records)} packages, {sum(record.size or 0 for record in records) / 1e6:,.0f} MB")
     prefix = Path(job["prefix"])
     present = {file.stem for file in prefix.glob("conda-meta/*.json")}
-    await rattler.install(records, prefix, client=client, execute_link_scripts=False, reporter=_Progress())
+    await rattler.install(records, prefix, client=client, execute_link_scripts=False, reporter=_Reporter())
     for record in rattler.PackageRecord.sort_topologically(records):
         stem = f"{record.name.normalized}-{record.version}-{record.build}"
         if stem not in present:
@@ -137,7 +138,9 @@ def _locked(lock: dict[str, Any]) -> tuple[list[Any], list[dict[str, Any]]]:
     records, from_pypi = [], []
     for package in packages or []:
         if isinstance(package, rattler.PypiLockedPackage):
-            digest = package.hashes and package.hashes.sha256
+            digest = None
+            with contextlib.suppress(AttributeError):  # how rattler says that there is none
+                digest = package.hashes.sha256
             from_pypi.append(
                 {"name": package.name, "location": package.location, "sha256": digest and digest.hex()}
             )

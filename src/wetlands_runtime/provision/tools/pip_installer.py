@@ -95,23 +95,25 @@ class PipInstaller:
                 f"{option}={name}" for names in self._values(option) for name in names.split(",") if name
             ]
         limits = self._recipe.get("uv", {}).get("build-constraint-dependencies", [])
-        return flags + self._file("--build-constraints", limits)
+        return flags + self._option_with("--build-constraints", limits)
 
     def _arguments(self, wanted: Sequence[Wanted], without: Collection[str]) -> list[str]:
         arguments = self.command()
         arguments += ["--prerelease=allow"] if option_values(self._recipe, "--pre") else []
         arguments += ["--require-hashes"] if option_values(self._recipe, "--require-hashes") else []
-        arguments += self._file("--requirements", [each.line for each in wanted])
-        arguments += self._file("--constraints", entries.select(self._recipe.get("constraints", []))[0])
-        arguments += self._file("--overrides", self._overrides)
-        arguments += self._file(
+        arguments += self._option_with("--requirements", [each.line for each in wanted])
+        arguments += self._option_with(
+            "--constraints", entries.select(self._recipe.get("constraints", []))[0]
+        )
+        arguments += self._option_with("--overrides", self._overrides)
+        arguments += self._option_with(
             "--excludes", [*self._recipe.get("uv", {}).get("exclude-dependencies", []), *without]
         )
         if tied := self._tied(wanted):
             arguments.append(f"--requirements={self._project_with(tied)}")
         return arguments
 
-    def _file(self, option: str, lines: Sequence[str]) -> list[str]:
+    def _option_with(self, option: str, lines: Sequence[str]) -> list[str]:
         text = "\n".join(entries.one_line(line, option) for line in lines)
         return [f"{option}={self.uv.write(option[2:] + '.txt', text)}"] if lines else []
 

@@ -29,6 +29,7 @@ CommandLine = Union[str, Sequence[Union[str, Path]]]  # one string only for cmd.
 _QUOTED_LINES = 200
 _KEPT_LINES = 10_000
 _POLL_SECONDS = 0.05
+_DYING_SECONDS = 2.0
 
 
 class Finished(NamedTuple):
@@ -139,11 +140,18 @@ def _kill_tree(process: subprocess.Popen[bytes]) -> None:
 
     if process.returncode is not None:
         return  # its number may be another's by now
+    children = []
     with contextlib.suppress(psutil.Error, SystemError):
         parent = psutil.Process(process.pid)
         parent.suspend()  # or a shell would go on to its next command as its children die
-        for child in parent.children(recursive=True):
-            with contextlib.suppress(psutil.Error, SystemError):
-                child.kill()
+        children = parent.children(recursive=True)
+    for child in children:
+        with contextlib.suppress(psutil.Error, SystemError):
+            child.kill()
     process.kill()
     process.wait()
+    deadline = time.monotonic() + _DYING_SECONDS
+    for child in children:  # until they are gone they may write to a build that is about to be removed
+        with contextlib.suppress(psutil.Error, SystemError):
+            while child.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.002)

@@ -20,7 +20,7 @@ class BuildCanceled(BaseException):
 
 
 class Watcher(NamedTuple):
-    """Someone who follows the builds of one thread."""
+    """The callbacks of whoever follows the builds of one thread."""
 
     on_step: Callable[[str], None]
     is_canceled: Callable[[], bool]

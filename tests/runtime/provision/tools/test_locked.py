@@ -122,3 +122,41 @@ def test_a_pixi_lock_builds_the_conda_and_pip_packages_of_one_environment(builde
     file.write_text(file.read_text("utf-16").replace(this_subdir(), "zos-z"))
     with pytest.raises(ProvisionError, match=f"for zos-z, and this machine is {this_subdir()}"):
         builder.create("tools", file)
+
+
+def test_a_pixi_lock_of_format_6_has_its_hashes_checked_and_its_editable_packages_linked(
+    builder, channels, shelf, tmp_path
+):
+    conda = next(channels[0].glob("noarch/python-3.12*"))
+    wheel = shelf / "wheels/frog-1.0-py3-none-any.whl"
+    digest = packages.sha256(wheel.read_bytes()).hexdigest()
+    packages.project(tmp_path / "lib", "mine")
+    text = f"""\
+        version: 6
+        environments:
+          default:
+            channels:
+            - url: {channels[0].as_uri()}/
+            packages:
+              {this_subdir()}:
+              - conda: {conda.as_uri()}
+              - pypi: {wheel.as_uri()}
+              - pypi: ./lib
+        packages:
+        - conda: {conda.as_uri()}
+          subdir: noarch
+          sha256: {packages.sha256(conda.read_bytes()).hexdigest()}
+        - pypi: {wheel.as_uri()}
+          name: frog
+          version: '1.0'
+          sha256: {digest}
+        - pypi: ./lib
+          name: mine
+          version: '1.0'
+          editable: true
+    """
+    env = builder.create("seg", write(tmp_path / "pixi.lock", text))
+    (tmp_path / "lib/src/mine.py").write_text("VERSION = 'edited'")
+    assert versions(env, "frog", "mine") == ["1.0", "edited"]
+    with pytest.raises(ProvisionError, match="Hash mismatch"):
+        builder.create("seg", write(tmp_path / "pixi.lock", text.replace(digest, "a" * 64)))

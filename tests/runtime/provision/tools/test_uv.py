@@ -1,11 +1,14 @@
 import hashlib
 import os
 import sys
+import sysconfig
 
 import pytest
 
 from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.provision.errors import ProvisionError
+from wetlands_runtime.provision.recipes.recipe import python_range
+from wetlands_runtime.provision.tools import interpreters
 
 from support import packages
 from support.offline import builds
@@ -106,3 +109,25 @@ def test_a_root_that_python_3_9_would_expand_is_refused_before_packages_land_out
     with pytest.raises(ProvisionError, match="Choose another root"):
         EnvironmentManager(tmp_path / "root$HOME").create("seg", {"python": "3.9", "pip": ["frog"]})
     assert [path.name for path in tmp_path.iterdir()] == ["root$HOME"]
+
+
+@pytest.mark.needs("pythons")
+def test_a_worker_runs_on_python_3_8(builder):
+    env = builder.create("seg", {"python": "3.8", "pip": ["frog"]})
+    assert env.execute("platform", "python_version").startswith("3.8.")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for an interpreter is a shell script")
+def test_a_plain_version_passes_over_a_free_threaded_interpreter(tmp_path, monkeypatch):
+    for name, flag in (("free", 1), ("usual", 0)):
+        pretend = (
+            f"import sys, sysconfig as s; s.get_config_vars()['Py_GIL_DISABLED'] = {flag}; exec(sys.argv[-1])"
+        )
+        script = packages.write(tmp_path / name / "python3", f'#!/bin/sh\nexec "$REAL" -c "{pretend}" "$@"')
+        script.chmod(0o755)
+    monkeypatch.setenv("REAL", sys.executable)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'free'}:{tmp_path / 'usual'}")
+    monkeypatch.setitem(sysconfig.get_config_vars(), "Py_GIL_DISABLED", 1)  # the host is one too
+    assert (
+        interpreters.find(python_range({"python": interpreters.host_version()})) == tmp_path / "usual/python3"
+    )
