@@ -18,7 +18,7 @@ from contenders import WORKLOADS
 from driver import MIB, check, image, round_trip, timed
 
 from wetlands_runtime import EnvironmentManager
-from wetlands_transfer import shared_empty
+from wetlands_transfer import registry, shared_empty
 
 GIB = 1024 * MIB
 
@@ -67,6 +67,25 @@ def by_file(env):
     yield "`file`, 1 GiB in", duration(ours), against, ours / plain, 1.2
 
 
+def by_plugin(env):
+    sys.path.append(os.path.join(os.path.dirname(__file__), os.pardir, "examples", "frames-plugin"))
+    from wetlands_frames import Frame, FrameTransfer
+
+    array = image(256 * MIB)
+    frame, last = Frame(array, 0.1), int(array[-1, -1]) + 1
+    registry.register_strategy(FrameTransfer())
+    try:
+        ours, built_in = in_turn(
+            41,
+            lambda: call(env, last, "brighten", frame, transfer="frames"),
+            lambda: call(env, last, "brighten", array, transfer="shared_memory"),
+        )
+    finally:
+        registry.unregister_strategy("frames")
+    against = f"`shared_memory`, {duration(built_in)}"
+    yield "example plugin, 256 MiB changed in place", duration(ours), against, ours / built_in, 1.1
+
+
 def launch(_):
     with tempfile.TemporaryDirectory() as root, EnvironmentManager(root) as manager:
         env = manager.create("bench", {"pip": ["numpy"]}, isolated=True)
@@ -79,7 +98,7 @@ def launch(_):
             with env:
                 return timed(first_result)[0]
 
-        command = [env.site.python, "-c", "import numpy"]
+        command = [env.installation.python, "-c", "import numpy"]
         ours, plain = in_turn(15, ours, lambda: timed(subprocess.check_call, command)[0])
     against = f'`python -c "import numpy"`, {duration(plain)}'
     yield "launch to first result, built environment", duration(ours), against, ours / plain, 3
@@ -192,6 +211,7 @@ ONE_COPY = 1.02  # page tables and the like
 MEASUREMENTS = [
     shared_array,
     by_file,
+    by_plugin,
     launch,
     plain_containers,
     per_byte,

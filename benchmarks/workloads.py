@@ -13,6 +13,12 @@ def highest(array):
     return int(array.max())
 
 
+def brighten(value):
+    pixels = getattr(value, "pixels", value)
+    pixels += 1
+    return int(pixels[-1, -1])
+
+
 def double(number):
     return number * 2
 

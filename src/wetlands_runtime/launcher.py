@@ -44,6 +44,11 @@ class Launcher:
         if pool is None or self._pid != forks.pid:
             with self._own_lock():
                 pool = self._pool or self._launch(self._options)
+        elif pool.closing.is_set and not threading.main_thread().is_alive():
+            raise RuntimeError(
+                f"cannot call {pool.label} after interpreter shutdown has stopped its workers. Register the "
+                "exit handler after the first call, so that it runs sooner."
+            )
         return pool
 
     def launch(self, options: LaunchOptions | None) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 
 import pytest
 from hypothesis import settings
@@ -10,6 +11,8 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from wetlands_runtime.tasks import phases, status
 from wetlands_runtime.tasks.phases import TRANSITIONS, Action, Event, Lifecycle, Phase
+
+from support import ROOT
 
 pytestmark = pytest.mark.portable
 
@@ -132,3 +135,14 @@ def test_the_table_imports_nothing_that_could_do_io(module):
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     imported |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
     assert imported <= {"__future__", "enum", "typing", "status"}
+
+
+def test_the_architecture_page_shows_the_table():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = dict(re.findall(r"^\| ([A-Z]+) \|[^|]*\|(.*)\|$", page, re.M))
+    assert list(rows) == [phase.name for phase in Phase]
+    for phase, row in TRANSITIONS.items():
+        moves = [re.findall("[A-Z_]+", move) for move in rows[phase.name].split(";")]
+        shown = {(event, words[-1]) for words in moves for event in words[:-1]}
+        actual = {(event.name, cell.phase.name) for event, cell in row.items() if cell.phase is not phase}
+        assert {move for move in actual if move[1] != "FINISHED"} <= shown <= actual

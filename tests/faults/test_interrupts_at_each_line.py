@@ -1,0 +1,140 @@
+"""Ctrl-C, raised at each line of ours in turn, leaves the environment usable and nothing behind."""
+
+import dis
+import os
+import sys
+import traceback
+
+import numpy as np
+import pytest
+
+import wetlands_runtime
+import wetlands_transfer
+
+from support import LARGE, TARGETS, wait_until
+
+pytestmark = pytest.mark.needs("long")
+
+GENERATORS = TARGETS.replace("basics", "generators")
+OURS = tuple(os.path.dirname(package.__file__) for package in (wetlands_runtime, wetlands_transfer))
+IMAGE = np.ones(LARGE, "u1")
+
+
+def can_be_interrupted(frame):
+    """Python looks for signals neither at `try:` nor as it leaves a `with` block, which a tracer sees too.
+
+    And in a finalizer it swallows them.
+    """
+    name = dis.opname[frame.f_code.co_code[frame.f_lasti]]
+    first = min(offset for offset, _, line in frame.f_code.co_lines() if line == frame.f_lineno)
+    in_finalizer = any(each.f_code.co_name == "__del__" for each, _ in traceback.walk_stack(frame))
+    return name not in ("NOP", "PUSH_EXC_INFO") and frame.f_lasti == first and not in_finalizer
+
+
+def run_interrupted(action, done):
+    """Run `action`, and interrupt it at the first line that is not in `done`. Return the interrupt."""
+
+    def trace(frame, event, _):
+        if not frame.f_code.co_filename.startswith(OURS):
+            return None
+        place = (frame.f_code.co_filename, frame.f_lineno, frame.f_back.f_code.co_name, frame.f_back.f_lineno)
+        if event == "line" and place not in done and can_be_interrupted(frame):
+            done[place] = None
+            raise KeyboardInterrupt(f"{os.path.basename(place[0])}:{place[1]}")
+        return trace
+
+    sys.settrace(trace)
+    try:
+        action()
+    except KeyboardInterrupt as interrupt:
+        return str(interrupt)
+    finally:
+        sys.settrace(None)
+    return None
+
+
+def streaming(transfer):
+    def scenario(env):
+        def action():
+            with env.stream(GENERATORS, "doubler", transfer=transfer) as stream:
+                next(stream)
+                assert stream.send(IMAGE)[-1] == 2
+
+        return action, lambda: None
+
+    return scenario
+
+
+def prefetching(env):
+    return lambda: list(env.stream(GENERATORS, "frames", (3, LARGE), prefetch=2)), lambda: None
+
+
+def executing(env):
+    return lambda: env.execute(TARGETS, "identity", ([IMAGE, {"small": IMAGE[:9]}],)), lambda: None
+
+
+def canceling(env):
+    running = env.submit(TARGETS, "until_canceled", IMAGE, transfer="file")
+    queued = [env.submit(TARGETS, "nothing", IMAGE, transfer="file") for _ in range(2)]
+    future = queued[1].future
+
+    def action():
+        queued[0].cancel()
+        future.cancel()
+        running.cancel(force=True, grace=20)
+
+    def afterwards():
+        for task in (*queued, running):
+            task.cancel()
+            assert task.wait_for(20).status.name == "CANCELED"
+
+    return action, afterwards
+
+
+def taking_results(env):
+    task = env.submit(TARGETS, "identity", IMAGE).listen(lambda event: None)
+    results = env.map(TARGETS, "identity", [IMAGE, 1])
+
+    def action():
+        assert task.wait_for().result[-1] == task.future.result()[-1] == 1
+        assert len(list(results)) == 2
+
+    def afterwards():
+        assert task.wait_for(20).result[-1] == task.future.result(20)[-1] == 1
+        results.close()
+
+    return action, afterwards
+
+
+SCENARIOS = {
+    "stream": streaming(None),
+    "stream by file": streaming("file"),
+    "prefetch": prefetching,
+    "execute": executing,
+    "cancel": canceling,
+    "result": taking_results,
+}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_ctrl_c_at_each_line(env, scratch_directory, name):
+    def files():
+        return [
+            name for _, _, names in os.walk(scratch_directory) for name in names if ".segment" not in name
+        ]
+
+    done = {}
+    action, afterwards = SCENARIOS[name](env)
+    action(), afterwards()  # imports are not ours to make safe
+    while True:
+        action, afterwards = SCENARIOS[name](env)
+        place = run_interrupted(action, done)
+        afterwards()
+        try:
+            assert env.submit(TARGETS, "identity", IMAGE).wait_for(20).result.all()
+            wait_until(lambda: not files(), 10)
+        except (AssertionError, TimeoutError) as error:
+            raise AssertionError(f"after an interrupt at {place}: {files()}") from error
+        if place is None:
+            break
+    assert len(done) > 20
