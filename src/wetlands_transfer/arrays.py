@@ -1,4 +1,4 @@
-"""Arrays and dtypes as plain data that every NumPy from 1.22 reads alike.
+"""Arrays and dtypes as plain data that every NumPy from 1.19 reads alike.
 
 Nothing here imports NumPy until it is handed an array or a description of one.
 """
@@ -23,9 +23,9 @@ _T = TypeVar("_T")
 
 
 def is_array(value: object) -> bool:
-    """Whether `value` is an ndarray or an instance of a subclass."""
+    """Whether `value` is an ndarray or an instance of a subclass. A proxy that passes for one is not."""
     ndarray = getattr(sys.modules.get("numpy"), "ndarray", None)
-    return ndarray is not None and isinstance(value, ndarray)
+    return ndarray is not None and issubclass(type(value), ndarray)
 
 
 def is_raw_array(value: Any) -> bool:

@@ -3,11 +3,12 @@
 The runtime imports nothing else from here on down, so the layers below can change freely.
 """
 
+from .code import folders as project_folders
 from .code.definitions import FunctionWrapper
 from .code.edits import compile_quietly
 from .code.locations import moved as moved_files
-from .code.modules import enter as enter_folder
-from .code.modules import import_name, load_file
+from .code.modules import find_apart, import_name, load_file
+from .code.wrappers import globals_of
 from .encoding.packer import Packer
 from .encoding.parcel import FELL_BACK, Parcel, TransferRecord, is_plain
 from .encoding.prepared import PreparedValue
@@ -19,6 +20,7 @@ from .memory.backends import backend_name
 from .memory.blobs import SHARED_MEMORY_BYTES
 from .memory.idle import trim as trim_idle
 from .memory.room import check_room
+from .notices import forward_warnings, warn_once
 from .peer import Peer
 from .pickling.pickler import PROTOCOL, dumps
 from .pickling.unpickler import loads
@@ -28,6 +30,7 @@ from .system import descriptors, forks, limits, machine, scratch
 from .system.finalizers import from_finalizer
 from .values.atoms import ATOMS
 from .values.places import subscript
+from .values.temporary_folders import watch as watch_temporary_folders
 
 __all__ = [
     "ATOMS",
@@ -50,9 +53,11 @@ __all__ = [
     "describe",
     "descriptors",
     "dumps",
-    "enter_folder",
+    "find_apart",
     "forks",
+    "forward_warnings",
     "from_finalizer",
+    "globals_of",
     "import_name",
     "is_plain",
     "limits",
@@ -60,6 +65,7 @@ __all__ = [
     "loads",
     "machine",
     "moved_files",
+    "project_folders",
     "reach",
     "scratch",
     "shared_blobs",
@@ -67,4 +73,6 @@ __all__ = [
     "subscript",
     "trim_idle",
     "unpack",
+    "warn_once",
+    "watch_temporary_folders",
 ]

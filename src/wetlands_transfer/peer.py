@@ -18,3 +18,4 @@ class Peer(NamedTuple):
     is_host: bool = False  # whether the sender is this receiver's worker
     # Given the path and name of a user's module, says whether it will see to it that a remote peer gets it.
     offer_file: Callable[[str, str], bool] | None = None
+    memory_obstacle: str | None = None  # why it cannot open our shared memory, as from another PID namespace

@@ -16,7 +16,7 @@ def count_found(names):
     """Find the source of every function and method of some modules, by comparison alone."""
     from wetlands_transfer.code import source
 
-    source.is_untouched = lambda path: False
+    source.fingerprints_as_imported = lambda path, namespace: set()
     count = 0
     for module in map(importlib.import_module, names):
         for owner in [module, *filter(inspect.isclass, vars(module).values())]:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 from typing import Any, Callable, Tuple
 
-from wetlands_transfer.engine import Packer, subscript
+from wetlands_transfer.engine import Packer, globals_of, subscript
 
 Setting = Tuple["ContextVar[Any]", Any]
 _UNSET = object()
@@ -37,10 +37,7 @@ def enter(blob: Any, unpack: Callable[[Sequence[Any]], list[Any]], function: obj
     also matched by its name.
     """
     values = unpack(pickle.loads(blob))
-    while hasattr(function, "__wrapped__"):
-        function = function.__wrapped__
-    namespace = getattr(function, "__globals__", {})
-    own = [value for value in list(namespace.values()) if type(value) is ContextVar]
+    own = [value for value in list(globals_of(function).values()) if type(value) is ContextVar]
     settings = dict(zip(values[::2], values[1::2]))
     by_name = {variable.name: value for variable, value in settings.items()}
     for variable, value in {**{v: by_name[v.name] for v in own if v.name in by_name}, **settings}.items():

@@ -6,6 +6,8 @@ import contextvars
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, Callable
 
+from . import event_loop
+
 # Waits for the next order: ("send" or "throw", the value), or None to close.
 NextOrder = Callable[[], "tuple[str, Any] | None"]
 
@@ -13,10 +15,8 @@ NextOrder = Callable[[], "tuple[str, Any] | None"]
 def drive(generator: Any, next_order: NextOrder, emit: Callable[[Any], None]) -> Any:
     """Return what the generator returned."""
     if isinstance(generator, AsyncIterator):
-        import asyncio
-
         # One coroutine for all the steps, so that the generator keeps its task and its context.
-        return asyncio.run(_drive_async(generator, next_order, emit))
+        return event_loop.run(_drive_async(generator, next_order, emit))
     if not isinstance(generator, Iterator):
         raise TypeError(
             f"stream needs a generator, and the function returned a {type(generator).__name__}. "

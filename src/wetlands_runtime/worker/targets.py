@@ -7,20 +7,28 @@ import functools
 import importlib
 import inspect
 import os
+import re
 import runpy
 import sys
 import types
 from collections.abc import Sequence
 from typing import Any, Callable
 
-from wetlands_transfer.engine import enter_folder, load_file
+from wetlands_transfer.engine import globals_of, load_file, project_folders
 
+from . import event_loop
 from .handle import RemoteTaskHandle
+
+_MODULE_IN_MESSAGE = re.compile(r"(?:module|from|module named) '(\w+)")
 
 
 def find(module_path: str, function: str, label: str) -> Callable[..., Any]:
     """`module_path` is an absolute path or a dotted name; `function` may be dotted too."""
-    target: Any = load_file(module_path) if os.sep in module_path else _import(module_path, label)
+    try:
+        target: Any = load_file(module_path) if os.sep in module_path else _import(module_path, label)
+    except (ImportError, AttributeError) as error:
+        _hint_at_lost_neighbour(error)
+        raise
     for name in function.split("."):
         try:
             target = getattr(target, name)
@@ -60,38 +68,65 @@ def call(
             kwargs = {**kwargs, "task": task}
         elif len(args) == position:
             args = [*args, task]
-    result = function(*args, **kwargs)
-    if isinstance(result, types.CoroutineType):
-        import asyncio
+    if project_folders.are_several():  # an argument may have come from another project
+        project_folders.enter_for(globals_of(function))
+    try:
+        result = function(*args, **kwargs)
+        return event_loop.run(result) if type(result) is types.CoroutineType else result
+    except (ImportError, AttributeError) as error:
+        _hint_at_lost_neighbour(error)
+        raise
 
-        return asyncio.run(result)
-    return result
+
+def _hint_at_lost_neighbour(error: Exception) -> None:
+    """Mend the message of an error about a module that the user takes to be theirs."""
+    message = error.args[0] if len(error.args) == 1 else None
+    named = _MODULE_IN_MESSAGE.search(message) if type(message) is str else None
+    hint = named and project_folders.hint_for(named[1])
+    if hint and hint not in str(message):
+        error.args = (f"{message}. {hint}",)
+        if isinstance(error, ImportError):
+            error.msg = error.args[0]
 
 
 @functools.lru_cache(maxsize=256)
 def task_parameter(function: Callable[..., Any]) -> tuple[float, bool] | None:
-    """The position of `task`, and whether it can be given by keyword."""
+    """The position of a `task` that asks for the handle, and whether it can be given by keyword."""
     try:
-        parameters = inspect.signature(function).parameters
+        parameters = _signature(function).parameters
     except (TypeError, ValueError):  # native functions may have no signature
         return None
     task = parameters.get("task")
-    found: tuple[float, bool] | None = None
-    if task is not None and task.kind is task.KEYWORD_ONLY:
-        found = (float("inf"), True)
-    elif task is not None and task.kind in (task.POSITIONAL_ONLY, task.POSITIONAL_OR_KEYWORD):
-        found = (list(parameters).index("task"), task.kind is task.POSITIONAL_OR_KEYWORD)
-    return found
+    if task is None or task.kind in (task.VAR_POSITIONAL, task.VAR_KEYWORD):
+        return None
+    has_own_default = task.default is not None and task.default is not task.empty
+    if has_own_default and RemoteTaskHandle.__name__ not in str(task.annotation):
+        return None
+    position = float("inf") if task.kind is task.KEYWORD_ONLY else list(parameters).index("task")
+    return position, task.kind is not task.POSITIONAL_ONLY
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        # By default it would evaluate the annotations, which may name what only a type checker imports.
+        return inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF)
+    else:
+        return inspect.signature(function)
 
 
 def run_script(path: str, run_name: str, args: Sequence[str]) -> None:
     """Run a file as `python path args` would. Exiting with status 0 is success."""
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {path}. Check the path of the script.")
-    enter_folder(os.path.dirname(os.path.realpath(path)))
+    project_folders.enter(os.path.dirname(os.path.realpath(path)))
     saved, sys.argv = sys.argv, [path, *args]
     try:
         runpy.run_path(path, run_name=run_name)
+    except (ImportError, AttributeError) as error:
+        _hint_at_lost_neighbour(error)
+        raise
     except SystemExit as exit:
         if exit.code not in (None, 0):
             raise

@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 
 from ..peer import Peer
 from ..values.load_as import LoadAs
-from . import generated, locations
-from .functions import annotations_of
+from . import generated, locations, type_hints
 from .locations import modules_behind
 
 # Python makes these for every class, or when it is asked for them.
 _AUTOMATIC = frozenset(
     {"__dict__", "__weakref__", "__slots__", "__slotnames__", "__orig_bases__", "__parameters__", "_abc_impl"}
     | {"__annotations__", "__annotate_func__", "__annotations_cache__", "__type_params__"}
+    | {"__annotate__", "__firstlineno__", "__static_attributes__"}
 )
 
 
@@ -57,7 +57,7 @@ def reduce_class(cls: Any, peer: Peer) -> tuple[Any, ...]:
         for name, value in vars(cls).items()
         if name not in _AUTOMATIC and not _is_slot(cls, value) and not generated.is_generated(cls, name)
     }
-    annotations = annotations_of(cls, peer)
+    annotations = type_hints.of_class(cls, peer)
     if annotations:
         attributes["__annotations__"] = annotations
     body = {"__module__": cls.__module__, "__qualname__": cls.__qualname__}

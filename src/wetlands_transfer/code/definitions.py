@@ -12,8 +12,11 @@ from __future__ import annotations
 import functools
 import sys
 import types
+import typing
 from contextvars import ContextVar
 from typing import Any
+
+import cloudpickle
 
 from ..peer import Peer
 from . import locations
@@ -42,7 +45,7 @@ _installed: dict[int, Any] = {}  # by id; holding them keeps the ids theirs
 
 def reduce_definition(definition: Any, peer: Peer) -> Any:
     """Return a reduction, or None to leave it to cloudpickle, which sends a name."""
-    if id(definition) in _installed:
+    if id(definition) in _installed and not cloudpickle.list_registry_pickle_by_value():
         return None
     if isinstance(definition, types.ModuleType):
         location = locations.reachable(definition, peer)
@@ -68,6 +71,8 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
         from .classes import reduce_class
 
         return reduce_class(definition, peer)
+    if "__supertype__" in getattr(definition, "__dict__", ()):  # a NewType, before Python 3.10
+        return typing.NewType, (definition.__name__, definition.__supertype__)
     if isinstance(definition, FunctionWrapper):
         return type(definition), (definition.__wrapped__,)
     if isinstance(definition, _CACHED):
@@ -76,6 +81,23 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
     from .functions import reduce_function
 
     return reduce_function(definition, peer)
+
+
+def is_by_value(definition: Any, reduced: tuple[Any, ...]) -> bool:
+    """Whether a reduction from `reduce_definition` has all that a function or a class holds as its state."""
+    return len(reduced) > 2 and isinstance(definition, (type, types.FunctionType))
+
+
+def reduce_named(value: Any, peer: Peer) -> Any:
+    """For an object that is named as a function is: its name or its file, or None if it has neither."""
+    name = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
+    module = sys.modules.get(getattr(value, "__module__", None) or "")
+    if module is None or locations.attribute(module, name) is not value:
+        return None
+    if locations.is_installed(module):
+        return name
+    location = locations.reachable(module, peer)
+    return location and (locations.find_function, (tuple(location), name, peer.label))
 
 
 def _reduce_method(method: types.MethodType) -> Any:

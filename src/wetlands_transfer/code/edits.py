@@ -1,25 +1,27 @@
 """Tell whether a file still holds the code that was imported from it.
 
-Python keeps no record of that, so a file that has been written since this process started is compiled
-again and compared with what is running.
+Python keeps no record of that, so the file is compiled again and compared with what is running. Its times
+only say when to read it again: the verdict depends on its text alone.
 """
 
 from __future__ import annotations
 
 import ast
-import contextlib
+import collections
 import dis
-import functools
 import inspect
 import os
+import sys
 import threading
+import time
 import warnings
 import weakref
+import zlib
 from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-from .modules import checksum_of
+from .wrappers import layers
 
 # These vary with a function's surroundings, such as whether its module imports a name that it calls.
 _PADDING = frozenset({"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"})
@@ -34,42 +36,52 @@ _KIND = (
 
 _quiet = threading.RLock()  # two threads inside catch_warnings would leave each other's filters behind
 
-# For each module: its spec (which a reload replaces) and its file's state when we looked, and the verdict.
-_seen: weakref.WeakKeyDictionary[ModuleType, tuple[Any, tuple[int, int], int | None]] = (
-    weakref.WeakKeyDictionary()
-)
+_SETTLED_SECONDS = 3  # a file that is younger may be written again without its times changing
+
+
+class _Reading(NamedTuple):
+    """What a module's file said when it was last read."""
+
+    spec: Any  # which a reload replaces
+    state: tuple[int, ...] | None  # of the file, if it had settled
+    checksum: int
+    has_same_code: bool
+    constants: dict[str, Any]
+
+
+_readings: weakref.WeakKeyDictionary[ModuleType, _Reading] = weakref.WeakKeyDictionary()
 
 
 def checksum_if_current(module: ModuleType, path: str) -> int | None:
-    """The checksum of a module's file, or None if the file is gone or now says something else."""
+    """The checksum of a module's file, or None if running that file would not give the module as it is.
+
+    That is so if the file is gone or has other code, or if a constant has been edited or assigned to.
+    """
     try:
-        status = os.stat(path)
-        state = (status.st_mtime_ns, status.st_size)
-        seen = _seen.get(module)
-        if seen is None or seen[0] is not module.__spec__ or seen[1] != state:
-            current = is_untouched(path) or _matches(module, path)
-            seen = _seen[module] = (module.__spec__, state, checksum_of(path) if current else None)
+        reading = _readings[module] = _read(module, path, _readings.get(module))
     except (OSError, SyntaxError, ValueError):
         return None
-    return seen[2]
+    names = vars(module)
+    for name, constant in reading.constants.items():
+        if type(names.get(name)) is not type(constant) or names.get(name) != constant:
+            return None
+    return reading.checksum if reading.has_same_code else None
 
 
-def is_untouched(path: str) -> bool:
-    """Whether the file is older than this process."""
-    try:
-        status = os.stat(path)
-    except OSError:
-        return False
-    return max(status.st_mtime, status.st_ctime) < _process_start()
-
-
-@functools.lru_cache(maxsize=None)
-def _process_start() -> float:
-    with contextlib.suppress(Exception):  # a worker may have no psutil
-        import psutil
-
-        return psutil.Process().create_time() - 1  # it is only known to the second
-    return 0.0
+def _read(module: ModuleType, path: str, last: _Reading | None) -> _Reading:
+    status = os.stat(path)
+    state = (status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino)
+    last = last if last is not None and last.spec is module.__spec__ else None
+    if last is not None and last.state == state:
+        return last
+    settled = state if time.time() - max(status.st_mtime, status.st_ctime) > _SETTLED_SECONDS else None
+    with open(path, "rb") as file:
+        text = file.read()
+    checksum = zlib.crc32(text)
+    if last is not None and last.checksum == checksum:
+        return last._replace(state=settled)
+    tree = compile_quietly(text, path, ast.PyCF_ONLY_AST)
+    return _Reading(module.__spec__, settled, checksum, _has_same_code(module, path, tree), _constants(tree))
 
 
 def compile_quietly(source: Any, filename: str, flags: int = 0) -> Any:
@@ -79,44 +91,67 @@ def compile_quietly(source: Any, filename: str, flags: int = 0) -> Any:
         return compile(source, filename, "exec", flags, dont_inherit=True)
 
 
-def _matches(module: ModuleType, path: str) -> bool:
-    with open(path, "rb") as file:
-        tree = compile_quietly(file.read(), path, ast.PyCF_ONLY_AST)
-    written = {fingerprint(code) for code in nested(compile_quietly(tree, path))}
-    running = [
-        function.__code__
-        for function in _functions(module, module.__name__, set())
-        if function.__code__.co_filename == module.__file__
-        # pytest rewrites assert statements as it imports, so these never match their file.
-        and not any("@pytest_ar" in code.co_names for code in nested(function.__code__))
-    ]
-    return all(fingerprint(code) in written for code in running) and _has_constants(module, tree)
+def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[Any, ...]]:
+    """Of all the code that a file gives now, through the import hook that its module came by."""
+    loader: Any = getattr(namespace.get("__spec__"), "loader", None)
+    try:
+        with open(path, "rb") as file:
+            text = file.read()
+        if type(loader).__module__ == "_pytest.assertion.rewrite":
+            tree = compile_quietly(text, path, ast.PyCF_ONLY_AST)
+            sys.modules[type(loader).__module__].rewrite_asserts(tree, text, path, loader.config)
+            code = compile_quietly(tree, path)
+        else:
+            with _quiet, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                code = loader.source_to_code(text, path)
+    except Exception:  # it came by no hook that can be asked
+        return set()
+    return set(map(fingerprint, nested(code)))
+
+
+def _has_same_code(module: ModuleType, path: str, tree: ast.Module) -> bool:
+    written = list(nested(compile_quietly(tree, path)))
+    functions = _functions(module, module.__name__, set())
+    running = {each.__code__ for each in functions if each.__code__.co_filename == module.__file__}
+    differing = running.difference(written)  # quick, but it tells apart even code that has only moved
+    if not differing:
+        return True
+    missing = set(map(fingerprint, differing)).difference(map(fingerprint, written))
+    return not missing or missing <= fingerprints_as_imported(path, vars(module))
 
 
 def _functions(owner: Any, module: str, seen: set[int]) -> Iterator[FunctionType]:
     for value in list(vars(owner).values()):
         if type(value) in (staticmethod, classmethod, property):
             value = value.fget if type(value) is property else value.__func__
-        while callable(value) and id(value) not in seen:
-            seen.add(id(value))
-            if type(value) is FunctionType:
-                yield value
-            elif isinstance(value, type) and value.__module__ == module:
-                yield from _functions(value, module, seen)
-            value = getattr(value, "__dict__", {}).get("__wrapped__")
+        for layer in layers(value):
+            if id(layer) in seen:
+                break
+            seen.add(id(layer))
+            if type(layer) is FunctionType:
+                yield layer
+            elif issubclass(type(layer), type) and layer.__module__ == module:
+                yield from _functions(layer, module, seen)
 
 
-def _has_constants(module: ModuleType, tree: ast.Module) -> bool:
-    """Whether each `NAME = constant` that the file assigns only once is what the module has."""
-    stores = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
+def _constants(tree: ast.Module) -> dict[str, Any]:
+    """Each `NAME = constant` at the top level, if nothing else in the file binds that name."""
+    bound: collections.Counter[Any] = collections.Counter()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            bound[node.id] += not isinstance(node.ctx, ast.Load)
+        else:  # imports, definitions, handlers and patterns
+            bound[getattr(node, "asname", None) or str(getattr(node, "name", "")).partition(".")[0]] += 1
+    constants = {}
     for node in tree.body:
         if isinstance(node, (ast.Assign, ast.AnnAssign)) and isinstance(node.value, ast.Constant):
             target = node.targets[0] if isinstance(node, ast.Assign) else node.target
-            if isinstance(target, ast.Name) and stores.count(target.id) == 1:
-                value, constant = vars(module).get(target.id), node.value.value
-                if type(value) is not type(constant) or value != constant:
-                    return False
-    return True
+            if isinstance(target, ast.Name) and bound[target.id] == 1:
+                constants[target.id] = node.value.value
+        elif any(isinstance(each, ast.alias) and each.name == "*" for each in ast.walk(node)):
+            constants.clear()
+    return constants
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:

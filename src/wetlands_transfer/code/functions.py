@@ -11,17 +11,21 @@ import builtins
 import contextlib
 import dis
 import functools
+import types
 import weakref
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+from ..errors import TransferError
 from ..peer import THIS_PYTHON, Peer
 from ..values.load_as import LoadAs
-from . import locations
+from . import locations, type_hints
 from .locations import modules_behind
 
 _READS_GLOBAL = frozenset({"LOAD_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"})
+_LAZY_IMPORT = getattr(types, "LazyImportType", None)
 
+_incomplete: weakref.WeakSet[FunctionType] = weakref.WeakSet()
 _stand_ins: weakref.WeakValueDictionary[int, LoadAs] = weakref.WeakValueDictionary()
 
 
@@ -31,19 +35,14 @@ def takes_bytecode(peer: Peer) -> bool:
 
 
 def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
-    code, namespace = function.__code__, function.__globals__
+    namespace = function.__globals__
     if namespace is vars(functools) and "registry" in vars(function):  # its cache cannot be pickled
         overloads = dict(vars(function)["registry"])
         return functools.singledispatch, (overloads[object],), overloads, None, None, _fill_overloads
-    if takes_bytecode(peer):
-        body = LoadAs(_from_file, code, code.co_filename)
-    else:
-        from .source import compile_source, source_of
-
-        body = LoadAs(compile_source, tuple(source_of(function, peer)), peer.label)
-    cells = dict(zip(code.co_freevars, function.__closure__ or ()))
+    code, body = _body_of(function, peer)
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
     read, mentioned = _names_in(code)
-    used = {name: namespace[name] for name in read if name in namespace}
+    used = {name: _resolved(namespace[name]) for name in read if name in namespace}
     enclosed = {}
     for name, cell in cells.items():
         with contextlib.suppress(ValueError):  # not assigned yet
@@ -51,6 +50,7 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
     values = [*used.values(), *enclosed.values(), *(function.__defaults__ or ())]
     values += (function.__kwdefaults__ or {}).values()
 
+    annotated = type_hints.own_annotations(function)
     attributes = {
         "__name__": function.__name__,
         "__qualname__": function.__qualname__,
@@ -58,14 +58,16 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
         "__doc__": function.__doc__,
         "__defaults__": function.__defaults__,
         "__kwdefaults__": function.__kwdefaults__,
-        "__annotations__": annotations_of(function, peer),
+        "__annotations__": {name: type_hints.portable(each, peer) for name, each in annotated.items()},
         **function.__dict__,
     }
     state = (
         modules_behind(values, peer) + _submodules(values, mentioned, peer),
+        # Before the variables, among which there may be a decorator's result that is made from the function.
+        LoadAs(_set_attributes, function, attributes),
         {name: _portable(value, mentioned, peer) for name, value in used.items()},
         {name: _portable(value, mentioned, peer) for name, value in enclosed.items()},
-        attributes,
+        type_hints.globals_named(annotated, namespace, peer),
     )
     arguments = (
         body,
@@ -75,25 +77,25 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
     return _new_function, arguments, state, None, None, _fill_function
 
 
-def annotations_of(definition: Any, peer: Peer) -> dict[str, Any]:
-    """A function's or a class's own annotations. See `annotation`."""
-    try:
-        own = definition.__annotations__ if THIS_PYTHON >= (3, 14) else None
-    except NameError:  # evaluated only now, and written for type checkers alone
-        own = {}
-    if own is None:
-        is_class = isinstance(definition, type)
-        own = vars(definition).get("__annotations__", {}) if is_class else definition.__annotations__
-    return {name: annotation(value, peer) for name, value in own.items()}
+def _body_of(function: FunctionType, peer: Peer) -> tuple[CodeType, LoadAs]:
+    """The code as the receiver will have it, and what gives it that."""
+    code = function.__code__
+    is_rewritten = locations.PYTEST_MARK in _names_in(code)[0]  # as bytecode, it would need pytest
+    if is_rewritten or not takes_bytecode(peer):
+        from .source import code_from, compile_source, source_of
+
+        try:
+            source = source_of(function, peer)
+            return code_from(source), LoadAs(compile_source, tuple(source), peer.label)
+        except TransferError:
+            if not takes_bytecode(peer):
+                raise
+    return code, LoadAs(_from_file, code, code.co_filename)
 
 
-def annotation(value: Any, peer: Peer) -> Any:
-    """An annotation is no reason to fail: as text, it needs neither a newer Python nor a package."""
-    if value is None or isinstance(value, str) or (takes_bytecode(peer) and not peer.remote):
-        return value
-    if type(value) is type:
-        return value if value.__module__ == "builtins" else value.__qualname__
-    return repr(value)
+def _resolved(value: Any) -> Any:
+    """What a `lazy import` of Python 3.15 stands for."""
+    return value.resolve() if type(value) is _LAZY_IMPORT else value
 
 
 @functools.lru_cache(maxsize=256)
@@ -136,7 +138,9 @@ def _portable(value: Any, mentioned: tuple[str, ...], peer: Peer, within: tuple[
     if value in within:
         return excerpt
     names = [name for name in mentioned if name in vars(value)]
-    contents = {name: _portable(vars(value)[name], mentioned, peer, (*within, value)) for name in names}
+    contents = {
+        name: _portable(_resolved(vars(value)[name]), mentioned, peer, (*within, value)) for name in names
+    }
     return LoadAs(_fill_excerpt, excerpt, contents)
 
 
@@ -174,7 +178,9 @@ def _fill_excerpt(module: ModuleType, contents: dict[str, Any]) -> ModuleType:
 
 
 def _new_function(code: CodeType, namespace: dict[str, Any], cells: dict[str, CellType]) -> FunctionType:
-    return FunctionType(code, namespace, None, None, tuple(cells[name] for name in code.co_freevars))
+    function = FunctionType(code, namespace, None, None, tuple(cells[name] for name in code.co_freevars))
+    _incomplete.add(function)
+    return function
 
 
 def _fill_overloads(function: Any, overloads: dict[type, Any]) -> None:
@@ -183,10 +189,21 @@ def _fill_overloads(function: Any, overloads: dict[type, Any]) -> None:
 
 
 def _fill_function(function: FunctionType, state: tuple[Any, ...]) -> None:
-    _, used, enclosed, attributes = state
+    _, _, used, enclosed, annotated = state
+    for name, value in annotated.items():
+        function.__globals__.setdefault(name, value)
     function.__globals__.update(used)
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
         if name in enclosed:
             cell.cell_contents = enclosed[name]
+    _incomplete.discard(function)
+
+
+def is_complete(function: Any) -> bool:
+    """Whether a function has its variables yet. In a cycle, it is handed to others before it does."""
+    return function not in _incomplete
+
+
+def _set_attributes(function: FunctionType, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
         setattr(function, name, value)

@@ -1,4 +1,4 @@
-"""Classes that the standard library writes part of: dataclasses, enums, named tuples and typed dicts.
+"""Classes that the standard library writes part of: dataclasses, enums, protocols and the like.
 
 That part has no source and differs between Python versions. So it stays behind, and the receiver's own
 library writes it again from a description.
@@ -10,15 +10,20 @@ import collections
 import dataclasses
 import enum
 import inspect
+import sys
 import types
 import typing
 from typing import Any
 
 from ..errors import TransferError
 from ..peer import THIS_PYTHON, Peer
-from .functions import annotation
+from . import type_hints
 
-_WRITERS = frozenset({"collections", "dataclasses", "enum", "typing"})
+_WRITERS = frozenset({"collections", "dataclasses", "enum", "typing", "typing_extensions"})
+_PROTOCOL_MACHINERY = frozenset(
+    {"_is_runtime_protocol", "__protocol_attrs__", "__callable_proto_members_only__"}
+    | {"__non_callable_proto_members__"}
+)
 _DATACLASS_OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
 _FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "hash", "compare")
 _ENUM_DATA_TYPES = (int, float, str, bytes)
@@ -29,7 +34,7 @@ def is_generated(cls: Any, name: str) -> bool:
     value = vars(cls)[name]
     if isinstance(cls, enum.EnumMeta) and _is_enum_machinery(cls, name, value):
         return True
-    if name in ("__dataclass_fields__", "__dataclass_params__"):
+    if name in ("__dataclass_fields__", "__dataclass_params__") or name in _PROTOCOL_MACHINERY:
         return True
     if _is_named_tuple(cls) and name in cls._fields:
         return True
@@ -74,6 +79,8 @@ def finishing_for(cls: Any, peer: Peer) -> tuple[Any, ...] | None:
         return _finish_enum, extras
     if _is_named_tuple(cls):
         return _finish_named_tuple, cls.__new__.__defaults__
+    if vars(cls).get("_is_protocol"):
+        return _finish_protocol, getattr(cls, "_is_runtime_protocol", False)
     if "__dataclass_fields__" in vars(cls):
         options = {name: getattr(cls.__dataclass_params__, name) for name in _DATACLASS_OPTIONS}
         # With what it inherits: in a cycle, a class may be finished before its base.
@@ -146,6 +153,16 @@ def _new_typed_dict(name: str, body: dict[str, Any]) -> type:
     return cls
 
 
+# Protocols
+
+
+def _finish_protocol(cls: Any, is_runtime: bool) -> None:
+    type(cls).__init__(cls, cls.__name__, cls.__bases__, {})  # which lists its members, from Python 3.12 on
+    if is_runtime:
+        library = sys.modules[type(cls).__module__]
+        getattr(library, "runtime_checkable", typing.runtime_checkable)(cls)
+
+
 # Dataclasses
 
 
@@ -157,10 +174,11 @@ def _describe_field(cls: type, field: Any, peer: Peer) -> tuple[Any, ...]:
         if (peer.python or THIS_PYTHON) < (3, 10):
             raise TransferError(
                 f"the dataclass {cls.__qualname__} has a keyword-only field, {field.name}, and {peer.label} "
-                "runs Python 3.9, which has none. Leave out kw_only, or send dataclasses.asdict of it."
+                "runs a Python before 3.10, which has none. "
+                "Leave out kw_only, or send dataclasses.asdict of it."
             )
         options["kw_only"] = True
-    return field.name, field._field_type.name, annotation(field.type, peer), options
+    return field.name, field._field_type.name, type_hints.portable(field.type, peer), options
 
 
 def _finish_dataclass(
@@ -168,7 +186,7 @@ def _finish_dataclass(
 ) -> None:
     if "__dataclass_fields__" in vars(cls):
         return
-    before = dict(vars(cls))
+    before, annotations = dict(vars(cls)), type_hints.own_annotations(cls)
     markers = {"_FIELD_CLASSVAR": typing.ClassVar, "_FIELD_INITVAR": dataclasses.InitVar}
     cls.__annotations__ = {name: markers.get(kind, object) for name, kind, _, _ in fields}
     for name, _, _, field_options in fields:
@@ -177,6 +195,12 @@ def _finish_dataclass(
     if is_pending:
         cls.__post_init__ = None
     dataclasses.dataclass(cls, **options)
+    if options["init"] and "__init__" not in before:
+        parameters = cls.__init__.__code__.co_varnames
+        hints = {
+            name: annotations.get(name, declared) for name, _, declared, _ in fields if name in parameters
+        }
+        cls.__init__.__annotations__ = {**hints, "return": None}
     if is_pending:
         del cls.__post_init__
     # The decorator leaves defaults where the class had slots, or had inherited.
@@ -186,7 +210,7 @@ def _finish_dataclass(
             setattr(cls, name, before[name])
         elif name in vars(cls):
             delattr(cls, name)
-    cls.__annotations__ = before.get("__annotations__", {})
+    cls.__annotations__ = annotations
     if as_list:  # how the instances of a frozen class with slots are pickled
         cls.__getstate__, cls.__setstate__ = _field_values, _set_field_values
 

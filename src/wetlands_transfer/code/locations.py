@@ -17,10 +17,11 @@ import cloudpickle
 
 from ..errors import TransferError
 from ..peer import Peer
-from . import modules
+from . import folders, modules
 
 MAIN = ("__main__", "__mp_main__")
 OURS = ("wetlands_transfer", "wetlands_runtime", "cloudpickle")
+PYTEST_MARK = "@pytest_ar"  # a global of the modules whose assert statements pytest has rewritten
 _STANDARD_LIBRARY = os.path.dirname(os.path.realpath(os.__file__)) + os.sep
 
 # Classes that came by value in place of their module, by its name and theirs.
@@ -61,9 +62,7 @@ def users_file(module: object) -> str | None:
 @functools.lru_cache(maxsize=None)
 def _users_file(file: str) -> str | None:
     path = os.path.realpath(file)
-    # Both spellings count, since an installer may fill site-packages with links into its cache.
-    folders = {*file.split(os.sep), *path.split(os.sep)}
-    installed = path.startswith(_STANDARD_LIBRARY) or {"site-packages", "dist-packages"} & folders
+    installed = path.startswith(_STANDARD_LIBRARY) or _is_in_site_packages(file)
     return path if not installed and path.endswith(".py") and os.path.isfile(path) else None
 
 
@@ -72,12 +71,39 @@ def is_installed(module: ModuleType) -> bool:
     return not (module.__name__ in MAIN or users_file(module) or _marked_by_value(module.__name__))
 
 
+def is_third_party(module: ModuleType) -> bool:
+    """Whether a top-level module is installed, and is no part of Python."""
+    return _is_in_site_packages(top_path(module.__name__))
+
+
+def is_standard(cls: type) -> bool:
+    """Whether the class is one of Python's own."""
+    module = sys.modules.get(str(cls.__module__).partition(".")[0])
+    if module is None or module.__name__ in MAIN:
+        return False
+    path = top_path(module.__name__)
+    return not path or (os.path.realpath(path).startswith(_STANDARD_LIBRARY) and not is_third_party(module))
+
+
+def top_path(name: str) -> str:
+    """The file or folder of a top-level module that has been imported, if it has one."""
+    names = getattr(sys.modules.get(name), "__dict__", {})
+    return str(next(iter(names.get("__path__") or ()), None) or names.get("__file__") or "")
+
+
+def _is_in_site_packages(path: str) -> bool:
+    # Both spellings count, since an installer may fill site-packages with links into its cache.
+    parts = {*path.split(os.sep), *os.path.realpath(path).split(os.sep)}
+    return bool(path and {"site-packages", "dist-packages"} & parts)
+
+
 def reachable(module: ModuleType | None, peer: Peer) -> Location | None:
     """Where the peer finds a user's module, or None if it cannot, or if the module is not the user's."""
     path = users_file(module)
     if module is None or path is None or (peer.remote and peer.offer_file is None):
         return None
-    if module.__name__ in MAIN or _marked_by_value(module.__name__):
+    # A test module is like a script: it imports pytest, and whatever else only its host has.
+    if module.__name__ in MAIN or _marked_by_value(module.__name__) or PYTEST_MARK in vars(module):
         return None
     if peer.is_host:
         return Location(path, module.__name__, None)
@@ -132,6 +158,8 @@ def load(location: tuple[Any, ...], receiver: str) -> ModuleType:
         module = loaded(path, name)
         if module is None or modules.loaded_from(path):
             module = modules.load_file(path, name)
+        else:
+            folders.enter_for(vars(module))
         if checksum is not None and users_file(module) == path:
             modules.refresh(module, path, checksum)
     except (Exception, SystemExit) as error:

@@ -1,29 +1,31 @@
 """Load a user's module from its file.
 
-- A module gets the name that `import` would give it, so that its classes can be pickled, and its folder
-  joins the end of `sys.path`: neighbours can be imported, but never shadow an installed package.
-- Two folders may each have a `utils.py`. Before code from one runs, modules of the other that share a
-  name with its own step out of `sys.modules`, and they come back when it is their turn.
+A module gets the name that `import` would give it, so that its classes can be pickled. If that name is taken,
+it gets one that is made from its path, by which the process's children can find it too.
 """
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import importlib.machinery
 import importlib.util
 import os
+import re
 import sys
-import threading
 import zlib
 from types import ModuleType
 
+from ..notices import warn_once
 from ..text import without_suffix
+from . import folders
+from .folders import enter, folder_of
 
-_lock = threading.RLock()
+_APART = "_wetlands_"
+_IMPORT = re.compile(rb"^[ \t]*(?:from|import)[ \t]+([A-Za-z_]\w*)", re.MULTILINE)
+
 _by_file: dict[str, tuple[str, ModuleType]] = {}  # with its folder
-_aside: dict[str, dict[str, ModuleType]] = {}  # for every folder so far, its modules that have stepped out
 _checksums: dict[str, int] = {}  # of each file, as it was when it ran
-_active = ""
 
 
 def load_file(path: str, known_as: str | None = None) -> ModuleType:
@@ -32,9 +34,9 @@ def load_file(path: str, known_as: str | None = None) -> ModuleType:
     `known_as` is its name in another process, which reveals packages that have no `__init__.py`.
     """
     known = _by_file.get(path)
-    if known is not None and known[0] == _active:
+    if known is not None and known[0] == folders.active:
         return known[1]
-    with _lock:
+    with folders.lock:
         if path in _by_file:
             folder, module = _by_file[path]
             enter(folder)
@@ -47,6 +49,7 @@ def load_file(path: str, known_as: str | None = None) -> ModuleType:
         if real not in _by_file:
             folder, name = import_name(real, known_as)
             _checksums[real] = checksum_of(real)
+            _drop_doubtful_cache(real)
             importlib.invalidate_caches()  # the file may be newer than Python's listing of its folder
             if known_as is None and "." in name:  # named by its path, so it may also be meant as a script
                 enter(os.path.dirname(real))
@@ -57,6 +60,7 @@ def load_file(path: str, known_as: str | None = None) -> ModuleType:
             by_name = _leads_into(name, folder) or (known_as is not None and _is_installed_package(name))
             module = importlib.import_module(name) if by_name else _load_apart(real)
             _by_file[real] = (folder, module)
+            _warn_of_lost_neighbours(real, module)
         _by_file[path] = _by_file[real]
         return load_file(path)
 
@@ -73,42 +77,13 @@ def checksum_of(path: str) -> int:
 
 def refresh(module: ModuleType, path: str, checksum: int) -> None:
     """Run a module's file again if the sender runs another version of it, as it does after a reload."""
-    with _lock:
+    with folders.lock:
         if _checksums.setdefault(path, checksum) != checksum:
             with open(path, "rb") as file:
                 source = file.read()
             # Not importlib.reload, which trusts a cached file that has the same size and second.
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
             _checksums[path] = zlib.crc32(source)
-
-
-def enter(folder: str) -> None:
-    """Make `folder` the one whose modules win over those of other users' folders."""
-    global _active
-    with _lock:
-        if folder == _active:
-            return
-        _active = folder
-        returning = _aside.setdefault(folder, {})
-        others = [other for other in _aside if other != folder]
-        if others:
-            for name in {entry.partition(".")[0] for entry in os.listdir(folder)}:
-                home = _folder_of(sys.modules.get(name))
-                if home in others and importlib.machinery.PathFinder.find_spec(name, [folder]):
-                    for key in [key for key in sys.modules if key.partition(".")[0] == name]:
-                        _aside[home][key] = sys.modules.pop(key)
-        sys.modules.update(returning)
-        returning.clear()
-        if folder not in _installed:
-            if folder in sys.path:
-                sys.path.remove(folder)
-            later = [
-                sys.path.index(other) for other in others if other in sys.path and other not in _installed
-            ]
-            sys.path.insert(min(later, default=len(sys.path)), folder)
-
-
-_installed = frozenset(os.path.realpath(entry) for entry in sys.path if entry)
 
 
 def import_name(path: str, known_as: str | None = None) -> tuple[str, str]:
@@ -144,30 +119,57 @@ def _leads_into(name: str, folder: str) -> bool:
     """Whether importing `name` reaches the user's file, rather than an installed module or nothing."""
     top = name.partition(".")[0]
     if top in sys.modules:
-        return _folder_of(sys.modules[top]) == folder
+        return folder_of(sys.modules[top]) == folder
     spec = importlib.util.find_spec(top) if top else None
-    return spec is not None and _folder_of(spec, "origin") == folder
+    return spec is not None and folder_of(spec, "origin") == folder
 
 
-def _folder_of(module: object, attribute: str = "__file__") -> str | None:
-    """The entry of `sys.path` that a top-level module came from."""
-    file = getattr(module, attribute, None)
-    if not isinstance(file, str):
-        return None
-    folder, name = os.path.split(os.path.realpath(file))
-    return os.path.dirname(folder) if name == "__init__.py" else folder
+def _drop_doubtful_cache(path: str) -> None:
+    """Python trusts compiled code for any text that has the same size, and the same second as its time."""
+    with contextlib.suppress(OSError, NotImplementedError):
+        cache = importlib.util.cache_from_source(path)
+        if os.stat(cache).st_mtime_ns <= os.stat(path).st_ctime_ns:
+            os.remove(cache)
+
+
+def _warn_of_lost_neighbours(path: str, module: ModuleType) -> None:
+    with open(path, "rb") as file:
+        imported = {name.decode() for name in _IMPORT.findall(file.read())}
+    for name in imported - {os.path.basename(path)[:-3], module.__name__.partition(".")[0]}:
+        hint = None if "." in module.__name__ else folders.hint_for(name)
+        if hint is not None:
+            warn_once(hint, f"In {path}, {hint}")
+
+
+def _name_apart(path: str) -> str:
+    return f"{_APART}{zlib.crc32(os.fsencode(path)):08x}"
+
+
+def _spec_apart(path: str) -> importlib.machinery.ModuleSpec:
+    name = _name_apart(path)
+    loader = importlib.machinery.SourceFileLoader(name, path)
+    spec = importlib.util.spec_from_file_location(name, path, loader=loader)
+    assert spec is not None
+    return spec
+
+
+def find_apart(name: str) -> importlib.machinery.ModuleSpec | None:
+    """For a child of `multiprocessing`, which has its parent's `sys.path`: the file that has this name."""
+    for folder in filter(os.path.isdir, reversed(sys.path)):
+        for entry in os.listdir(folder):
+            if _name_apart(os.path.join(folder, entry)) == name:
+                return _spec_apart(os.path.join(folder, entry))
+    return None
 
 
 def _load_apart(path: str) -> ModuleType:
     """Load a file whose name is taken or cannot be imported, under a name of its own."""
-    name = f"_wetlands_{zlib.crc32(os.fsencode(path)):08x}"
-    loader = importlib.machinery.SourceFileLoader(name, path)
-    spec = importlib.util.spec_from_file_location(name, path, loader=loader)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec = _spec_apart(path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
-        loader.exec_module(module)
+        assert spec.loader is not None
+        spec.loader.exec_module(module)
     except BaseException:
-        del sys.modules[name]
+        del sys.modules[spec.name]
         raise
     return module

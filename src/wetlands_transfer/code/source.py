@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Union
 
 from ..errors import TransferError
 from ..peer import THIS_PYTHON, Peer
-from .edits import compile_quietly, fingerprint, is_untouched, nested
+from .edits import compile_quietly, fingerprint, fingerprints_as_imported, nested
 
 _Node = Union[ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda]
 _LAZY_ANNOTATIONS = __future__.annotations.compiler_flag
@@ -91,7 +91,7 @@ def _search(code: CodeType, namespace: dict[str, Any]) -> Source:
             if _first_line(node) == code.co_firstlineno:
                 in_place.append(source)
     # An import hook, such as pytest's, changes code without the file having changed.
-    if len(in_place) == 1 and is_untouched(filename):
+    if len(in_place) == 1 and wanted in fingerprints_as_imported(filename, namespace):
         return in_place[0]
     if has_text:
         raise LookupError(
@@ -180,6 +180,12 @@ def _compile(source: Source) -> CodeType:
     for name in path:
         code = _child(code, name)
     return code
+
+
+@functools.lru_cache(maxsize=256)
+def code_from(source: Source) -> CodeType:
+    """The code that the text gives, without what an import hook may have added."""
+    return _compile(source)
 
 
 def _child(code: CodeType, name: str) -> CodeType:

@@ -8,14 +8,14 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from ..arrays import Layout
+from ..arrays import Layout, is_array, reach
 from ..errors import NoSpaceError, TransferError
 from ..memory import blobs
 from ..memory.blobs import SHARED_MEMORY_BYTES
 from ..memory.room import check_room
 from ..peer import Peer
-from ..pickling.pickler import ValuePickler, explain
-from ..routing.defaults import GENERAL
+from ..pickling.pickler import ValuePickler
+from ..routing.defaults import GENERAL, LARGE
 from ..routing.resolution import Route, fallbacks_of, resolve, stays_inline
 from ..routing.table import Table
 from ..strategy import TransferHandle
@@ -59,6 +59,7 @@ class Packer:
     """
 
     is_released = True
+    _held: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class Packer:
     @property
     def needs_release(self) -> bool:
         """Whether `release` has anything to do, and so must wait until the receiver has unpacked."""
-        return bool(self.handles.made or self.borrowed)
+        return bool(self.handles.made or self.borrowed or self._held)
 
     def expect(self, name: str) -> None:
         """Check a strategy that the call names, and keep it from `cleanup_global` until `release`."""
@@ -116,7 +117,7 @@ class Packer:
         routes = self._flat_routes(values, names)
         if routes is not None:
             flat, buffers, found = self._flatten(values, paths, routes)
-            chunks = []
+            chunks, out_of_band = [], []
         else:
             try:
                 router, leaf_paths = self._route(Router, values, paths, names)
@@ -124,12 +125,13 @@ class Packer:
                 del self.records[first_record:]
                 router, leaf_paths = self._route(ThoroughRouter, values, paths, names)
             flat, buffers, chunks = None, router.buffers, router.sink.chunks
-            found = list(zip(router.leaves, leaf_paths))
+            found, out_of_band = list(zip(router.leaves, leaf_paths)), router.out_of_band
+            self._held += tuple(router.held)
         payloads = _PayloadStream(self._peer, buffers)
         leaves = [tuple(self._carry(leaf, path, payloads)) for leaf, path in found]
         records = self.records[first_record:]
         self.nbytes += sum([record.nbytes for record in records])
-        manifest = Manifest(paths, leaves, [*map(tuple, records)], flat)
+        manifest = Manifest(paths, leaves, [*map(tuple, records)], flat, out_of_band)
         if copy and buffers and (flat is None or payloads.file.tell()):
             buffers = self._captured(buffers, paths)
         return [manifest.dump(), b"".join([payloads.file.getvalue(), *chunks]), *buffers]
@@ -142,17 +144,17 @@ class Packer:
         finally:
             while self.borrowed:
                 self.borrowed.pop().give_back(id(self))
+            self._held = ()
             self.snapshot.release()
             self.is_released = True
 
     def _captured(self, buffers: list[Any], paths: Sequence[str]) -> list[Any]:
-        if self._peer.remote:  # only remote peers get big buffers as a rule
-            return list(map(blobs.copy, buffers))
         try:
             check_room(sum(map(len, buffers)))
         except NoSpaceError as error:
             raise _at(" and ".join(paths), error) from error
-        return list(map(bytes, buffers))
+        # Only remote peers get big buffers as a rule.
+        return list(map(blobs.copy if self._peer.remote else bytes, buffers))
 
     def _flat_routes(self, values: list[Any], names: Sequence[str | None]) -> dict[int, Route] | None:
         """Each array's route by position, if the values make a flat parcel."""
@@ -209,7 +211,7 @@ class Packer:
                 raise
             except Exception as error:
                 (place,) = _places(router, value, path, [router.current])
-                raise _at(place, explain(error, router.current)) from error
+                raise _at(place, router.explain(error, router.current), router.current) from error
             seconds = time.perf_counter() - started
             leaves, inline = router.leaves[len(leaf_paths) :], router.inline[first_inline:]
             found = _places(router, value, path, [each.value for each in leaves + inline])
@@ -245,7 +247,7 @@ class Packer:
                 payloads.add(leaf.payload, route.name)
                 leaf = leaf._replace(payload=None)
         except TransferError as error:
-            raise _at(path, error) from error
+            raise _at(path, error, value) from error
         # Only the strategy can tell the size of a stream or of a PIL image.
         told = handle.resources.get("nbytes") if handle and isinstance(handle.resources, dict) else None
         nbytes = told if type(told) is int else _nbytes(value, 0)
@@ -265,6 +267,10 @@ class Packer:
         return Leaf(path, None, None, (), value), None
 
     def _prepare(self, name: str, value: Any, path: str) -> tuple[Leaf, TransferHandle | None]:
+        if self._peer.memory_obstacle and name == LARGE:
+            raise NoSpaceError(
+                f"{self._peer.label} cannot open our shared memory: {self._peer.memory_obstacle}"
+            )
         entry = self.table.entry(name)
         needs = tuple(entry.hooks.receiver_needs(value)) if entry.hooks.receiver_needs else ()
         for package in needs:
@@ -292,6 +298,8 @@ class _PayloadStream:
         self._pickler = self._pickler or ValuePickler(self.file, self._peer, self._buffers)
         try:
             self._pickler.dump(payload)
+        except NoSpaceError:
+            raise
         except Exception as error:
             raise TransferError(
                 f"the payload that {strategy!r} made for it cannot be pickled ({error}). "
@@ -319,6 +327,15 @@ def _places(router: Router, root: Any, path: str, values: list[Any]) -> list[str
     return [found.get(each, path) for each in ids]
 
 
-def _at(place: str, error: TransferError) -> TransferError:
-    kind = NoSpaceError if isinstance(error, NoSpaceError) else TransferError
-    return kind(f"Cannot send {place}: {error}")
+def _at(place: str, error: TransferError, value: Any = None) -> TransferError:
+    if not isinstance(error, NoSpaceError):
+        return TransferError(f"Cannot send {place}: {error}")
+    if is_array(value):
+        low, high = reach(value.shape, value.strides, value.itemsize)
+        if high - low < value.nbytes:
+            return NoSpaceError(
+                f"Cannot send {place}: there is no room for the {value.nbytes:,} bytes that it stands for. "
+                f"It is a broadcast or windowed view of only {high - low:,} bytes, so send the array that "
+                "it was made from, and make the view inside the function."
+            )
+    return NoSpaceError(f"Cannot send {place}: {error}")

@@ -60,6 +60,7 @@ class Manifest(NamedTuple):
     leaves: list[tuple[Any, ...]]  # each a Leaf
     records: list[tuple[Any, ...]]
     flat: list[Any] | None = None
+    out_of_band: Sequence[int] = ()  # the leaves that are the stream's buffers of pickle protocol 5
 
     def dump(self) -> bytes:
         return pickle.dumps(tuple(self), PROTOCOL)

@@ -5,7 +5,10 @@ It prepares nothing itself, so it can be abandoned and run again.
 
 from __future__ import annotations
 
+import functools
+import pickle
 import sys
+import weakref
 from typing import Any, NamedTuple
 
 from ..errors import TransferError
@@ -71,11 +74,13 @@ class Router(ValuePickler):
 
     def __init__(self, table: Table, default: str | None, peer: Peer) -> None:
         self.sink = Sink(watchful=not self.thorough)
-        super().__init__(self.sink, peer, [])
+        # Weakly, since a cycle would keep the caller's arrays until the next collection.
+        super().__init__(self.sink, peer, [], functools.partial(_stays_in_band, weakref.ref(self)))
         self.table = table
         self.default = default
         self.named: str | None = None
         self.leaves: list[Found] = []
+        self.out_of_band: list[int] = []  # the leaves that are other libraries' buffers, in order
         self.inline: list[Found] = []  # arrays that stay in the pickle, for the record
         self.stand_ins: list[Any] = []  # prepared values, for the packer to borrow
         self.root_route: Route | None = None
@@ -122,6 +127,22 @@ class Router(ValuePickler):
             self.inline.append(Found(value, route))
         return super().reduce_value(value)
 
+    def take_buffer(self, buffer: pickle.PickleBuffer) -> bool:
+        """Make a leaf of a large buffer in an object's own pickle, unless its route is the pickle."""
+        data = buffer.raw()
+        if data.nbytes < SHARED_MEMORY_BYTES:
+            return False
+        numpy = None if "numpy" in self.peer.lacks else _numpy_if_installed()
+        # An array is received without a copy.
+        value = bytearray(data) if numpy is None else numpy.frombuffer(data, numpy.uint8)
+        route = self.route(value)
+        if stays_inline(self.table, route.name):
+            return False
+        self.owners[id(value)] = self.current
+        self.out_of_band.append(len(self.leaves))
+        self.leaves.append(Found(value, route))
+        return True
+
     def route(self, value: Any) -> Route:
         route = resolve(self.table, value, self.named, self.default, self.peer.remote)
         if value is self._root:
@@ -140,6 +161,18 @@ class Router(ValuePickler):
                     self._built_ins[id(value)] = Found(value, route)
                     if value is root:
                         return
+
+
+def _stays_in_band(router: Any, buffer: pickle.PickleBuffer) -> bool:
+    return not router().take_buffer(buffer)
+
+
+def _numpy_if_installed() -> Any:
+    try:
+        import numpy
+    except ImportError:
+        return None
+    return numpy
 
 
 class ThoroughRouter(Router):

@@ -50,7 +50,10 @@ def unpack(
                 values.append(leaves[value[0]] if type(value) is list else value)
             return values
         inner = functools.partial(unpack_one, table=table, receiver=receiver)
-        unpickler = ValueUnpickler(stream, buffers, receiver, leaf_at=leaves.__getitem__, unpack_one=inner)
+        out_of_band = [memoryview(leaves[index]) for index in manifest.out_of_band]
+        unpickler = ValueUnpickler(
+            stream, buffers, receiver, out_of_band, leaf_at=leaves.__getitem__, unpack_one=inner
+        )
         for place in manifest.paths:  # noqa: B007
             values.append(unpickler.load_next())
     except (TransferError, ImportError) as error:

@@ -11,10 +11,19 @@ from typing import Any
 
 from ..errors import TransferError
 from ..values.numpy_values import find_moved
+from .libraries import Library, advice_for, differences, warn_of_differences
 
 # What Python 3.13 calls some standard classes in its pickles, and the names that older ones know.
 _MOVED_MODULES = {"pathlib._local": "pathlib"}
 _RENAMED = {("re", "PatternError"): "error"}
+
+
+def note_library(*library: Any) -> None:
+    """Stands in the stream before the first object of a library; the unpickler replaces it."""
+
+
+def _note(libraries: list[Library], *library: Any) -> None:
+    libraries.append(Library(*library))
 
 
 class ValueUnpickler(pickle.Unpickler):
@@ -23,10 +32,17 @@ class ValueUnpickler(pickle.Unpickler):
     # What `find_class` returns ends up in the memo, so it must not refer to the unpickler:
     # a cycle would keep the received arrays, and so their segments, until the next collection.
 
-    def __init__(self, file: Any, buffers: Sequence[Any], receiver: str, **replacements: Any) -> None:
-        super().__init__(file)
+    def __init__(
+        self, file: Any, buffers: Sequence[Any], receiver: str, out_of_band: Any = (), **replacements: Any
+    ) -> None:
+        super().__init__(file, buffers=out_of_band)
         self._receiver = receiver
-        self._ours = {"buffer_at": functools.partial(writable_buffer, buffers), **replacements}
+        self._libraries: list[Library] = []
+        self._ours = {
+            "buffer_at": functools.partial(writable_buffer, buffers),
+            "note_library": functools.partial(_note, self._libraries),
+            **replacements,
+        }
 
     def persistent_load(self, leaf: Any) -> Any:
         return leaf
@@ -41,23 +57,31 @@ class ValueUnpickler(pickle.Unpickler):
             moved = find_moved(module, name) if module.partition(".")[0] == "numpy" else None
             return super().find_class(module, name) if moved is None else moved
         except (ImportError, AttributeError) as error:
-            raise TransferError(
-                f"it needs {module}.{name}, which {self._receiver} lacks ({error}). Install or import "
-                f"{module.partition('.')[0]} there, in a version that has it, or send plain data instead."
+            raise self._failure(
+                f"it needs {module}.{name}, which {self._receiver} lacks ({error}).",
+                f"Install or import {module.partition('.')[0]} there, in a version that has it, "
+                "or send plain data instead.",
             ) from error
 
     def load_next(self) -> Any:
         try:
-            return self.load()
+            value = self.load()
         except TransferError:
             raise
         except ImportError as error:
-            raise lacking(self._receiver, error) from error
+            raise self._failure(*_lacking(self._receiver, error)) from error
         except Exception as error:
-            raise TransferError(
-                f"{self._receiver} cannot rebuild it ({type(error).__name__}: {error}). "
-                "Use the same version of its library on both sides, or send plain data instead."
+            raise self._failure(
+                f"{self._receiver} cannot rebuild it ({type(error).__name__}: {error}).",
+                "Use the same version of its library on both sides, or send plain data instead.",
             ) from error
+        if self._libraries:
+            warn_of_differences(self._libraries, self._receiver)
+        return value
+
+    def _failure(self, cause: str, remedy: str) -> TransferError:
+        remedy = advice_for([library.package for library in self._libraries], remedy)
+        return TransferError(f"{cause} {differences(self._libraries, self._receiver)}{remedy}")
 
 
 def writable_buffer(buffers: Sequence[Any], index: int) -> Any:
@@ -66,10 +90,19 @@ def writable_buffer(buffers: Sequence[Any], index: int) -> Any:
 
 
 def lacking(receiver: str, error: ImportError) -> TransferError:
-    return TransferError(
-        f"it needs {error.name or 'a package'}, which {receiver} lacks ({error}). "
-        "Add it to that environment's dependencies."
-    )
+    return TransferError(" ".join(_lacking(receiver, error)))
+
+
+def _lacking(receiver: str, error: ImportError) -> tuple[str, str]:
+    cause = f"it needs {error.name or 'a package'}, which {receiver} lacks ({error})."
+    return cause, "Add it to that environment's dependencies."
+
+
+def load_if_possible(body: bytes, buffers: Sequence[Any], otherwise: Any) -> Any:
+    try:
+        return loads(body, buffers)
+    except TransferError:
+        return otherwise
 
 
 def loads(body: bytes, buffers: Sequence[Any], receiver: str = "this process") -> Any:

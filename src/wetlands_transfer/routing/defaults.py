@@ -8,6 +8,7 @@ from typing import Any
 from ..arrays import is_raw_array
 from ..memory.blobs import SHARED_MEMORY_BYTES
 from ..strategy import TransferStrategy
+from ..values.memmaps import is_writable_memmap
 from .table import Entry
 
 GENERAL = "pickle"
@@ -43,4 +44,9 @@ def choose(value: Any) -> tuple[str, str]:
         return GENERAL, "the default"
     if nbytes < SHARED_MEMORY_BYTES:
         return GENERAL, "the default for a small value"
+    if getattr(value, "base", None) is not None and is_writable_memmap(value):
+        return LARGE, (
+            "the default for a large value; a writable memmap is copied, "
+            'but one that is opened with mode="r" goes by reference'
+        )
     return LARGE, "the default for a large value"

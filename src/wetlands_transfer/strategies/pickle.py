@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..memory.room import check_room
 from ..pickling.pickler import dumps
 from ..pickling.unpickler import loads
 from ..strategy import ArgumentTransferStrategy, TransferHandle
@@ -21,6 +22,7 @@ class PickleTransfer(ArgumentTransferStrategy):
 
     def prepare(self, value: Any) -> TransferHandle:
         body, buffers = dumps(value)
+        check_room(sum(map(len, buffers)))
         return TransferHandle({"pickle": body, "buffers": [bytes(buffer) for buffer in buffers]})
 
     def finalize(self, payload: dict[str, Any]) -> Any:

@@ -37,7 +37,7 @@ _SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
 class ZarrTransfer(DiskStrategy):
     """The strategy that carries an array through a chunked store, written and read on several cores.
 
-    A `zarr.Array` that is on disk goes by reference, and arrives as a `zarr.Array` over the same store.
+    A `zarr.Array` or `zarr.Group` that is on disk goes by reference, and arrives over the same store.
 
     Args:
         directory: Where to keep the stores, in an owner-only folder. By default, the temporary folder.
@@ -66,7 +66,8 @@ class ZarrTransfer(DiskStrategy):
         return zarr_arrays.refer(value) is not None
 
     def receiver_needs(self, value: Any) -> tuple[str, ...]:
-        return ("zarr", "numpy")
+        is_tiff = (zarr_arrays.refer(value) or {}).get("tiff") is not None
+        return ("zarr", "numpy", "tifffile") if is_tiff else ("zarr", "numpy")
 
     def prepare(self, value: Any) -> TransferHandle:
         if not self.supports(value):

@@ -1,4 +1,4 @@
-"""Put a function call into a pickle, in the place of a value."""
+"""Objects that stand in a pickle for what the receiver is to make in their place."""
 
 from __future__ import annotations
 
@@ -13,3 +13,11 @@ class LoadAs:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._reduced
+
+
+class IfPossible:
+    """An object that is loaded as `value`, or as `otherwise` if either side fails at that."""
+
+    def __init__(self, value: Any, otherwise: Any) -> None:
+        self.value = value
+        self.otherwise = otherwise

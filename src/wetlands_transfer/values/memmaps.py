@@ -21,6 +21,8 @@ from ..memory.segment import MappedBytes
 if TYPE_CHECKING:
     from ..arrays import Array
 
+_MAX_VIEWS = 64
+
 
 def refer(array: Any) -> dict[str, Any] | None:
     """What `follow` needs, or None if the array has to be copied.
@@ -72,13 +74,31 @@ def follow(payload: dict[str, Any]) -> Array:
     return strided_view(layout, MappedBytes(mapping, high - start).as_bytes(), offset - start, strides)
 
 
+def is_writable_memmap(array: Array) -> bool:
+    """Whether the array would go by reference, had its file been opened for reading only."""
+    whole = _memmap_under(array)
+    return whole is not None and whole.mode != "r" and whole.filename is not None
+
+
 def _memmap_under(array: Array) -> Any:
-    """The memmap that made the mapping. Its views copy its `offset`, which is true of it alone."""
+    """The memmap that made the mapping. Its views copy its `offset`, which is true of it alone.
+
+    Only NumPy's and Python's own views are followed: another library's `base` may be anything, even endless.
+    """
+    numpy = sys.modules["numpy"]
     view: Any = array
-    while view is not None:
-        base = view.obj if isinstance(view, memoryview) else getattr(view, "base", None)
-        if isinstance(base, mmap.mmap):
-            return view if isinstance(view, sys.modules["numpy"].memmap) else None
+    for _ in range(_MAX_VIEWS):
+        kind = type(view)
+        if issubclass(kind, numpy.ndarray):
+            base = numpy.ndarray.base.__get__(view)
+        elif kind is memoryview:
+            base = view.obj
+        elif kind.__name__ == "DummyArray" and kind.__module__.startswith("numpy."):  # from as_strided
+            base = view.base
+        else:
+            break
+        if type(base) is mmap.mmap:
+            return view if issubclass(kind, numpy.memmap) else None
         view = base
     return None
 

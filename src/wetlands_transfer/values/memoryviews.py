@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Tuple
 
 from ..errors import TransferError
+from ..memory.room import check_room
 from ..text import without_prefix
 
 Form = Tuple[str, Tuple[int, ...], bool]  # format, shape, and whether it is read-only
@@ -25,7 +26,10 @@ def form_of(view: memoryview) -> Form | None:
 
 def flat(view: memoryview) -> memoryview:
     """The bytes in C order. They are copied only if they are scattered."""
-    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+    if view.c_contiguous and view.nbytes:
+        return view.cast("B")
+    check_room(view.nbytes)
+    return memoryview(view.tobytes())
 
 
 def rebuild(data: bytearray, format: Any, shape: tuple[int, ...], readonly: bool) -> memoryview:
@@ -40,4 +44,5 @@ def reduce_memoryview(view: memoryview) -> tuple[Any, ...]:
             "this memoryview is released, or has a format or shape that Python cannot rebuild. "
             "Send np.asarray(view) or view.tobytes()."
         )
+    check_room(view.nbytes)
     return rebuild, (bytearray(flat(view)), *form)

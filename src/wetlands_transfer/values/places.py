@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
 import json
 import types
 from collections.abc import Iterable, Iterator
@@ -16,6 +17,7 @@ from .numpy_values import slot_names
 Place = Tuple[Optional["Place"], str, Any]
 
 _OPAQUE = (type, types.ModuleType, types.FunctionType, types.MethodType)
+_SEQUENCES: tuple[Any, ...] = (list, tuple, collections.deque)
 _MAX_SEARCH = 100_000  # an attribute may lead to a whole application that is never pickled
 
 
@@ -27,7 +29,7 @@ def walk(root: Any, path: str, *, into_functions: bool = False) -> Iterator[tupl
         value, place = queue.popleft()
         yield value, place
         for kind, children in (
-            _variables(value) if into_functions and _is_by_value(value) else _children(value)
+            [("'s ", variables_of(value))] if into_functions and _is_by_value(value) else _children(value)
         ):
             for key, child in children:
                 if type(child) not in ATOMS and id(child) not in seen:
@@ -56,10 +58,16 @@ def _children(value: Any) -> Iterator[tuple[str, Iterable[tuple[Any, Any]]]]:
     if issubclass(cls, dict):
         if not ATOMS.issuperset(map(type, dict.values(value))):
             yield "[", list(dict.items(value))
-    elif issubclass(cls, tuple) and hasattr(cls, "_fields"):
-        yield ".", zip(value._fields, value)
-    elif issubclass(cls, (list, tuple, collections.deque)) and not ATOMS.issuperset(map(type, value)):
-        yield "[", enumerate(value)
+    elif issubclass(cls, tuple) and type(getattr(cls, "_fields", None)) is tuple:
+        yield ".", zip(value._fields, tuple.__iter__(value))
+    elif issubclass(cls, _SEQUENCES):
+        items = next(base for base in _SEQUENCES if issubclass(cls, base)).__iter__  # not a subclass's own
+        if not ATOMS.issuperset(map(type, items(value))):
+            yield "[", enumerate(items(value))
+    elif cls in (types.MethodType, types.BuiltinMethodType):
+        yield ".", [("__self__", value.__self__)]
+    elif cls is functools.partial:
+        yield ".", [("func", value.func), ("args", value.args), ("keywords", value.keywords)]
     if cls.__flags__ & (1 << 9) and not issubclass(cls, _OPAQUE):  # a class written in Python
         with contextlib.suppress(AttributeError):
             yield ".", list(object.__getattribute__(value, "__dict__").items())
@@ -72,12 +80,20 @@ def _is_by_value(value: Any) -> bool:
     return type(value) is types.FunctionType and (value.__module__ == "__main__" or "<" in value.__qualname__)
 
 
-def _variables(function: Any) -> Iterator[tuple[str, Iterable[tuple[Any, Any]]]]:
-    code, names = function.__code__, function.__globals__
-    yield "'s ", [(name, names[name]) for name in code.co_names if name in names]
-    for name, cell in zip(code.co_freevars, function.__closure__ or ()):
+def variables_of(definition: Any) -> list[tuple[str, Any]]:
+    """What a function or a class takes along if it goes by value, by name."""
+    if isinstance(definition, type):
+        return list(vars(definition).items())
+    code, names = definition.__code__, definition.__globals__
+    codes = [code]
+    for each in codes:
+        codes += [constant for constant in each.co_consts if type(constant) is types.CodeType]
+    found = [(name, names[name]) for each in codes for name in each.co_names if name in names]
+    for name, cell in zip(code.co_freevars, definition.__closure__ or ()):
         with contextlib.suppress(ValueError):  # not assigned yet
-            yield "'s ", [(name, cell.cell_contents)]
+            found.append((name, cell.cell_contents))
+    found += zip(reversed(code.co_varnames[: code.co_argcount]), reversed(definition.__defaults__ or ()))
+    return [*found, *(definition.__kwdefaults__ or {}).items()]
 
 
 def _text(place: Place | None) -> str:

@@ -1,6 +1,7 @@
-"""A `zarr.Array` in a local folder or zip file, as a place that zarr 2 and zarr 3 can both open.
+"""A zarr array or group, in a form that zarr 2 and zarr 3 can both open.
 
-Their own pickles load only in the same major version. No chunk is read here.
+Their own pickles load only in the same major version. What lies in a local folder, a zip file or a TIFF goes
+as a place, and no chunk is read. What lies in memory or in a worker's temporary folder is copied.
 """
 
 from __future__ import annotations
@@ -11,60 +12,98 @@ from typing import Any
 
 from ..arrays import field
 from ..errors import TransferError
+from . import tiff_stores, zarr_copies
+from .temporary_folders import is_temporary
 
 
-def refer(array: Any) -> dict[str, Any] | None:
-    """What `follow` needs, or None if this is no zarr array or a path does not say all about it."""
-    if type(array) is not getattr(sys.modules.get("zarr"), "Array", None):
+def refer(node: Any) -> dict[str, Any] | None:
+    """What `follow` needs, or None if this is no array or group that lasts in a place with a path."""
+    stored = _stored(node)
+    if stored is None:
         return None
-    metadata = getattr(array, "metadata", None)
-    if metadata is None:  # zarr 2
-        store, zarr_format = array.chunk_store, array._version
-        apart = array.store is not store and type(array.store).__name__ != "ConsolidatedMetadataStore"
-        if apart or array.is_view or array.synchronizer is not None or zarr_format != 2:
-            return None
-    else:
-        store, zarr_format = array.store, metadata.zarr_format
-    root = _root_of(store)
-    if root is None:
+    store, zarr_format = stored
+    root, tiff = (tiff_stores.is_tiff_store(store) and tiff_stores.describe(store)) or (_root_of(store), None)
+    if root is None or is_temporary(root):
         return None
     zipped = type(store).__name__ == "ZipStore"
     return {
         "store": os.path.abspath(root),
         "zipped": zipped,
-        "key": array.path,
+        "tiff": tiff,
+        "key": node.path,
         "format": zarr_format,
-        "shape": tuple(map(int, array.shape)),
-        "writable": not (array.read_only or zipped),
+        "shape": None if _is_group(node) else tuple(map(int, node.shape)),
+        "writable": not (node.read_only or zipped or tiff),
     }
 
 
 def follow(payload: dict[str, Any]) -> Any:
-    """Open the same array, writable if the sender's is."""
+    """Open the same array or group, writable if the sender's is."""
     import zarr
 
-    root, key = field(payload, "store", str), field(payload, "key", str)
-    zarr_format, shape = field(payload, "format", int), field(payload, "shape", tuple)
-    mode = "r+" if field(payload, "writable", bool) else "r"
-    zipped, is_zarr_2 = field(payload, "zipped", bool), zarr.__version__.startswith("2.")
-    if is_zarr_2 and zarr_format != 2:
-        raise TransferError(
-            f"{root} is in zarr format {zarr_format}, which the receiver's zarr {zarr.__version__} cannot "
-            "read. Create the array with zarr_format=2, install zarr 3 there, or send array[...]."
-        )
+    root, key, tiff = field(payload, "store", str), field(payload, "key", str), payload.get("tiff")
+    zarr_format, writable = field(payload, "format", int), field(payload, "writable", bool)
+    shape = None if payload.get("shape", ()) is None else field(payload, "shape", tuple)
+    zipped = field(payload, "zipped", bool)
+    if tiff is None:
+        zarr_copies.check_format(root, zarr_format)
     try:
         os.stat(root)  # zarr would create a folder that is missing
-        store = zarr.storage.ZipStore(root, mode="r") if zipped else root
-        options = {} if is_zarr_2 else {"zarr_format": zarr_format}
-        array = zarr.open_array(store=store, path=key, mode=mode, **options)
-        if array.shape != shape:
-            raise ValueError(f"its shape there is {array.shape}, not {shape}")
+        if tiff is not None:  # each version of tifffile has its own format
+            node = zarr.open(tiff_stores.reopen(root, tiff), mode="r")
+            node = node[key] if key else node
+        else:
+            store = zarr.storage.ZipStore(root, mode="r") if zipped else root
+            node = zarr_copies.open_node(store, key, zarr_format, shape is None, writable)
+        if getattr(node, "shape", None) != shape and shape is not None:
+            raise ValueError(f"its shape there is {node.shape}, not {shape}")
     except Exception as error:
         raise TransferError(
-            f"the zarr array {os.path.join(root, key)} cannot be opened ({type(error).__name__}: {error}). "
+            f"the zarr {'group' if shape is None else 'array'} {os.path.join(root, key)} cannot be opened "
+            f"({type(error).__name__}: {error}). "
             "Keep it on a disk that both sides see, with codecs that both have, or send array[...]."
         ) from error
-    return array
+    return node
+
+
+def reduce(node: Any) -> Any:
+    stored = _stored(node)
+    if stored is None:
+        return NotImplemented
+    reference = refer(node)
+    if reference is not None:
+        return follow, (reference,)
+    (store, zarr_format), root = stored, _root_of(stored[0])
+    if tiff_stores.is_tiff_store(store) or (root is not None and os.path.isfile(root)):
+        return zarr_copies.from_contents, (zarr_copies.contents_of(node),)
+    entries = (
+        zarr_copies.entries_in_memory(store, node.path)
+        if root is None
+        else zarr_copies.entries_of_folder(root, node.path)
+    )
+    if entries is None:
+        return NotImplemented
+    return zarr_copies.from_entries, (entries, node.path, zarr_format, _is_group(node), not node.read_only)
+
+
+def _is_group(node: Any) -> bool:
+    return type(node).__name__ == "Group"
+
+
+def _stored(node: Any) -> tuple[Any, int] | None:
+    """The store and the format of an array or a group, if they say all about it."""
+    zarr = getattr(sys.modules.get("zarr"), "__dict__", None)
+    if zarr is None or type(node) not in (zarr.get("Array"), zarr.get("Group")):
+        return None
+    if not zarr_copies.is_zarr_2():
+        return node.store, node.metadata.zarr_format
+    store = node.chunk_store
+    apart = node.store is not store and type(node.store).__name__ != "ConsolidatedMetadataStore"
+    is_view = not _is_group(node) and node.is_view
+    if apart or is_view or node.synchronizer is not None or getattr(node, "_version", 2) != 2:
+        return None
+    inner = getattr(store, "_mutable_mapping", None)
+    return inner if tiff_stores.is_tiff_store(inner) else store, 2
 
 
 def _root_of(store: Any) -> str | None:

@@ -26,6 +26,7 @@ def three_spots():
     return sum(np.hypot(rows - row, columns - column) < 9 for row, column in ((20, 20), (45, 60), (70, 100)))
 
 
+@pytest.mark.needs("index")
 def test_the_demo_segments_the_cell_across_numpy_versions_and_times_every_strategy(tmp_path):
     result = demo(tmp_path)
     assert re.search(r"host: .*NumPy 2\..*\n.*worker: .*NumPy 1\..*scikit-image", result.stdout)
@@ -39,6 +40,7 @@ def test_the_demo_segments_the_cell_across_numpy_versions_and_times_every_strate
     assert (rows.mean(), columns.mean()) == pytest.approx((374, 428), abs=10)  # where the cell is
 
 
+@pytest.mark.needs("index")
 def test_the_demo_segments_the_users_own_stack(tmp_path):
     stack = np.stack([np.zeros((90, 120)), three_spots() * 3000]).astype(">u2")
     tifffile.imwrite(tmp_path / "my cells.tif", stack)

@@ -15,7 +15,9 @@ import pytest
 from wetlands_runtime import ExecutionException
 from wetlands_transfer import TransferError
 
-from support import LARGE, TARGETS, assert_same, routes
+from support import LARGE, TARGETS, assert_same, routes, stacks
+
+pytestmark = pytest.mark.portable
 
 ARRAYS = [
     np.arange(LARGE, dtype=np.uint16).reshape(16, 256, -1),
@@ -112,8 +114,9 @@ def test_the_handshake_tells_what_the_worker_has(old_env, bare_env):
     assert (bare.numpy, set(bare.lacks)) == (None, {"numpy", "zarr", "tifffile", "imageio", "PIL"})
 
 
+@stacks.needs_stacks
 def test_the_oldest_numpy_that_a_worker_may_have(manager):
-    oldest = manager.create("oldest", {"python": "3.9", "pip": ["numpy==1.22.0"]})
+    oldest = stacks.oldest(manager)
     for strategy in ("pickle", "file", "shared_memory"):
         arrays, others = oldest.execute(TARGETS, "identity", ((ARRAYS, SCALARS + DTYPES),), transfer=strategy)
         for got, sent in zip(arrays, ARRAYS, strict=True):

@@ -111,11 +111,12 @@ def test_cleanup_is_idempotent_and_global_cleanup_takes_what_is_left(make, scrat
 @each_strategy
 def test_a_file_of_another_user_is_not_loaded(make):
     with prepared(make(), IMAGE) as payload:
+        file = files_of(payload)[-1]
         if os.geteuid() == 0:
-            os.chown(files_of(payload)[-1], 54321, -1)
+            os.chown(file, 54321, -1)
         else:
-            files_of(payload)[-1].unlink()
-            files_of(payload)[-1].symlink_to(os.__file__ if os.stat(os.__file__).st_uid == 0 else "/bin/sh")
+            file.unlink()
+            file.symlink_to(os.__file__ if os.stat(os.__file__).st_uid == 0 else "/bin/sh")
         with pytest.raises(TransferError, match="belongs to another user"):
             make().finalize(payload)
 

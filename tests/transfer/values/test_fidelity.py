@@ -123,11 +123,11 @@ def test_an_unpicklable_attribute_of_a_subclass_is_named(env):
 
 
 def test_a_class_that_the_receiver_lacks_is_named_and_the_worker_lives_on(bare_env):
-    import scipy.sparse
+    from packaging.version import Version
 
     worker = bare_env.execute(TARGETS, "pid")
-    with pytest.raises((TransferError, ExecutionException), match=r"args\[1\].*csr_array.*'bare'.*Install"):
-        bare_env.execute(TARGETS, "pid", args=(0, scipy.sparse.csr_array(np.eye(2))))
+    with pytest.raises((TransferError, ExecutionException), match=r"args\[1\].*Version.*'bare'.*Install"):
+        bare_env.execute(TARGETS, "pid", args=(0, Version("1.2")))
     assert bare_env.execute(TARGETS, "pid") == worker
 
 

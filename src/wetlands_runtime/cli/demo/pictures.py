@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from . import tasks
+
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _GAP = 8
 
@@ -16,23 +18,30 @@ class BadImageError(OSError):
     """The error for a file that is not an image that the demo can segment."""
 
 
+class MissingCodecError(BadImageError):
+    """The error for a TIFF whose compression tifffile reads only with the imagecodecs package."""
+
+
 def read_plane(path: Path) -> Any:
     """The image as a 2-D array. Colours are averaged, and a stack is projected by its maximum."""
     import imageio.v3 as iio
-    import tifffile
 
     with path.open("rb") as file:
         is_tiff = file.read(4) in _TIFF_MARKS
-        file.seek(0)
-        try:
-            if is_tiff:
-                with tifffile.TiffFile(file) as tiff:
-                    image, axes = tiff.series[0].asarray(), tiff.series[0].axes
-            else:
-                image = iio.imread(file.read(), index=0, plugin="pillow")
-                axes = "YXS"[: image.ndim]
-        except Exception as error:  # each codec has errors of its own
-            raise BadImageError(f"cannot read {path}: {error}. Give a TIFF or a PNG.") from error
+    try:
+        if is_tiff:
+            image, axes = tasks.read_tiff(str(path))
+        else:
+            image = iio.imread(path.read_bytes(), index=0, plugin="pillow")
+            axes = "YXS"[: image.ndim]
+    except Exception as error:  # each codec has errors of its own
+        kind = MissingCodecError if is_tiff and "imagecodecs" in str(error) else BadImageError
+        raise kind(f"cannot read {path}: {error}. Give a TIFF or a PNG.") from error
+    return as_plane(path, image, axes)
+
+
+def as_plane(path: Path, image: Any, axes: str) -> Any:
+    """See `read_plane`. The axes are named as by tifffile."""
     if "S" in axes:
         samples = np.moveaxis(image, axes.index("S"), -1)
         image = samples[..., : 3 if samples.shape[-1] >= 3 else 1].mean(axis=-1, dtype=np.float32)  # no alpha

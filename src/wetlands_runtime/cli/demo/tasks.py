@@ -1,4 +1,4 @@
-"""What the demo runs in the other environment. Only that environment has scikit-image."""
+"""What the demo runs in other environments. Only they have scikit-image and imagecodecs."""
 
 from __future__ import annotations
 
@@ -12,6 +12,14 @@ def versions() -> dict[str, str]:
     import skimage
 
     return {"Python": platform.python_version(), "NumPy": np.__version__, "scikit-image": skimage.__version__}
+
+
+def read_tiff(path: str) -> tuple[Any, str]:
+    """The first image of a TIFF, and the names of its axes."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        return tiff.series[0].asarray(), tiff.series[0].axes
 
 
 def sample() -> Any:

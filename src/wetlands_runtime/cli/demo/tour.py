@@ -5,6 +5,7 @@ Every figure that it prints was measured in this run, and every array that came 
 
 from __future__ import annotations
 
+import contextlib
 import os
 import platform
 import sys
@@ -19,12 +20,14 @@ from wetlands_transfer import TransferError
 
 from ...environment import Environment
 from ...environment_manager import EnvironmentManager
+from ...exceptions import ExecutionException
 from ..text import format_size, print_table
 from . import leftovers, pictures
 
 STRATEGIES = ("shared_memory", "pickle", "file", "zarr", "imageio")
 # NumPy 1 has no wheels for Python 3.13 and later.
 RECIPE = {"python": ">=3.9,<3.13", "pip": ["numpy<2", "scikit-image", "zarr"]}
+CODECS_RECIPE = {"pip": ["tifffile", "imagecodecs"]}
 
 _TASKS = Path(__file__).with_name("tasks.py")
 _PLANE = (512, 1024)  # 1 MiB of uint16
@@ -33,8 +36,8 @@ _CALLS = 2
 
 def run(root: Path, source: Path | None, output: Path, size: int) -> int:
     """Run the demo, and return its exit status."""
-    image = None if source is None else pictures.read_plane(source)  # a bad file fails before any build
     _check_output(source, output)
+    image = None if source is None else _read(root, source)  # a bad file fails before the large build
     with leftovers.watch() as left, EnvironmentManager(root) as manager:
         print("1. An environment with NumPy 1 and scikit-image", flush=True)
         env = manager.create("demo", RECIPE, isolated=True)
@@ -53,8 +56,25 @@ def run(root: Path, source: Path | None, output: Path, size: int) -> int:
     return 0 if is_exact and not left else 1
 
 
+def _read(root: Path, source: Path) -> Any:
+    with contextlib.suppress(pictures.MissingCodecError):
+        return pictures.read_plane(source)
+    print(
+        f"{source} is compressed in a way that needs imagecodecs. Reading it in the environment demo-codecs"
+    )
+    with EnvironmentManager(root) as manager:
+        env = manager.create("demo-codecs", CODECS_RECIPE, isolated=True)
+        try:
+            image, axes = env.execute(_TASKS, "read_tiff", (str(source),))
+        except ExecutionException as error:
+            raise pictures.BadImageError(
+                f"cannot read {source}: {error.exception}. Give a TIFF or a PNG."
+            ) from error
+        return pictures.as_plane(source, image, axes)
+
+
 def _check_output(source: Path | None, output: Path) -> None:
-    if source is not None and output.exists() and output.samefile(source):
+    if source is not None and source.exists() and output.exists() and output.samefile(source):
         raise FileExistsError(f"the picture would replace {source}. Choose another name with --output.")
     if output.suffix.lower() != ".png" or output.is_dir() or not os.access(output.parent, os.W_OK):
         raise OSError(
