@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import logging
 import os
 import sys
 import time
@@ -16,7 +17,7 @@ from collections.abc import Sequence
 from typing import Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Peer, RegistryCopy, unpack
+from wetlands_transfer.engine import Peer, RegistryCopy, forward_warnings, unpack, watch_temporary_folders
 
 from ..exceptions import ProtocolError, describe_error
 from ..wire import context
@@ -29,6 +30,7 @@ from ..wire.protocol import (
     Frame,
     Hello,
     Item,
+    Log,
     Message,
     Released,
     Result,
@@ -36,7 +38,7 @@ from ..wire.protocol import (
     Strategies,
     target_name,
 )
-from . import generators, targets
+from . import event_loop, generators, targets
 from .handle import RemoteTaskHandle
 from .host_connection import HostConnection, HostGone
 from .running_task import RunningTask
@@ -67,8 +69,13 @@ class Runner:
         self._registry_copy = RegistryCopy(registry, label)
         self.table = self._registry_copy.table
         self._host = Peer("the host", remote=connection.is_remote, is_host=True)
+        self._task: RunningTask | None = None
+        self._module_count = 0  # when the working directory was last set
 
     def serve(self, hello: Hello) -> None:
+        if self._announce is not None:
+            forward_warnings(self._warn)
+            watch_temporary_folders()
         try:
             self._connection.send(hello)
             while (frame := self._connection.next_frame()) is not None:
@@ -85,9 +92,14 @@ class Runner:
                 print(f"The worker stops, because {gone.__cause__}.", file=sys.stderr)
         finally:
             self._connection.close()
+            event_loop.close()
+
+    def _warn(self, topic: str, text: str) -> None:
+        if self._task is not None:
+            self._task.send(Log(logging.WARNING, text))
 
     def _answer(self, call: Call, frame: Frame) -> None:
-        task = RunningTask(self._connection, frame.task, call, self._host, self.table())
+        task = self._task = RunningTask(self._connection, frame.task, call, self._host, self.table())
         answer: Message
         needs_release = False
         try:
@@ -113,6 +125,7 @@ class Runner:
             self._connection.send(answer, frame.task, blobs)
             confirm = needs_release and self._connection.wait_for_release()
         finally:
+            self._task = None
             task.result.release()
         if confirm:
             self._connection.send(Released(), frame.task)
@@ -120,14 +133,18 @@ class Runner:
     def _settle_in(self, call: Call) -> None:
         if self._announce is None:
             return
-        if call.directory is not None:
+        self._enter_directory(call)
+        if self._announced != (call.module, call.function):
+            self._announced = (call.module, call.function)
+            self._announce(target_name(call))
+
+    def _enter_directory(self, call: Call) -> None:
+        self._module_count = len(sys.modules)
+        if call.directory is not None and self._announce is not None:
             try:  # noqa: SIM105 - suppress is slower than the call
                 os.chdir(call.directory)
             except OSError:
                 pass
-        if self._announced != (call.module, call.function):
-            self._announced = (call.module, call.function)
-            self._announce(target_name(call))
 
     def _run(self, task: RunningTask, blobs: Sequence[Any]) -> list[Any]:
         """Do the call, and pack its result."""
@@ -145,6 +162,8 @@ class Runner:
             function = values.pop(0) if function is None else function
             if settings is not None:
                 context.enter(settings, unpack_values, function)
+            if len(sys.modules) != self._module_count:  # a module may move elsewhere as it is imported
+                self._enter_directory(call)
             if call.mode == "batch":
                 return self._run_batch(function, Batch.from_blobs(blobs), task)
             kwargs: dict[str, Any] = {}

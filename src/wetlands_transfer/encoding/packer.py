@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..arrays import Layout, is_array, reach
@@ -50,6 +50,7 @@ class Packer:
         default: The environment's default strategy.
         table: That of a snapshot that is held. By default, the registry as it is now.
         repeatable: Whether its parcels may be unpacked more than once.
+        names: Strategies that the call names, to be held from the same moment as the table.
 
     Attributes:
         snapshot: The strategies that it packs with, which stay usable until `release`.
@@ -70,6 +71,7 @@ class Packer:
         *,
         table: Table | None = None,
         repeatable: bool = False,
+        names: Iterable[str] = (),
     ) -> None:
         self.snapshot = Snapshot(registry, table)
         self.handles = Handles(repeatable=repeatable)
@@ -81,7 +83,7 @@ class Packer:
         self._direction = direction
         self._default = default
         self.is_released = False
-        self.snapshot.hold(() if default is None else (default,))
+        self.snapshot.hold(names if default is None else (default, *names))
         self.table = self.snapshot.table
 
     def __del__(self, from_finalizer: Any = from_finalizer) -> None:

@@ -97,7 +97,7 @@ def _pickled(strategy: Any, peer: Peer) -> _StrategySource:
             failures.append(error)
     if not pickles:
         cause = failures[0].__cause__
-        raise failures[0] if cause is failures[0] else TransferError(f"{cause}. {_REMEDY}")
+        raise failures[0] if cause is None else TransferError(f"{cause}. {_REMEDY}")
     return _StrategySource(_installed_package(type(strategy), peer), pickles=tuple(pickles))
 
 

@@ -256,6 +256,8 @@ def dumps(value: Any, peer: Peer = Peer()) -> tuple[bytes, list[Any]]:  # noqa: 
     pickler = ValuePickler(stream, peer, [])
     try:
         pickler.dump(value)
+    except TransferError:
+        raise
     except Exception as error:
         raise pickler.explain(error, value if pickler.current is None else pickler.current) from error
     return stream.getvalue(), pickler.buffers
