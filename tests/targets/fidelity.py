@@ -120,7 +120,9 @@ def _xarray(value):
 
     if isinstance(value, xr.Variable):
         data = value.to_index() if isinstance(value, xr.IndexVariable) else value.values
-        return [value.dims, value.attrs, value.encoding, str(value.dtype), data]
+        # Before 2025, xarray gives zoned labels the dtype object, and cannot read them under another.
+        dtype = data.dtype if getattr(data, "tz", None) else value.dtype
+        return [value.dims, value.attrs, value.encoding, str(dtype), data]
     indexes = {name: index.to_pandas_index() for name, index in value.xindexes.items()}
     data = [value.name, value.variable] if isinstance(value, xr.DataArray) else dict(value.data_vars)
     return [data, value.attrs, {name: each.variable for name, each in value.coords.items()}, indexes]

@@ -40,7 +40,7 @@ _SETTLED_SECONDS = 3  # a file that is younger may be written again without its 
 
 
 class _Reading(NamedTuple):
-    """What a module's file said when it was last read."""
+    """A record of what a module's file said when it was last read."""
 
     spec: Any  # which a reload replaces
     state: tuple[int, ...] | None  # of the file, if it had settled

@@ -22,7 +22,7 @@ _SUFFIXES = tuple(importlib.machinery.all_suffixes())
 
 
 class _Project:
-    """What belongs to one folder, and is put aside while another is active."""
+    """The modules and paths of one folder that are put aside while another is active."""
 
     def __init__(self) -> None:
         self.modules: dict[str, ModuleType] = {}

@@ -43,7 +43,7 @@ def reduce(value: Any, peer: Peer) -> Any:
     else:
         builder = value.gufunc_builder
         decorator, function = "guvectorize", builder.py_func
-        options = {**builder.targetoptions, "identity": value._identity}
+        options = {**builder.targetoptions, "identity": vars(value)["_identity"]}
         if getattr(builder, "writable_args", ()):
             options["writable_args"] = builder.writable_args
         arguments = [builder.signature] if value.is_dynamic else [list(builder._sigs), builder.signature]

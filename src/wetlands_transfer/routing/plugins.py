@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, NoReturn
 
 from ..errors import TransferError
 from ..strategy import TransferStrategy, as_given, completed
-from .declared_types import declared_types
 from .table import Entry
 
 STRATEGIES_GROUP = "wetlands_transfer.strategies"
@@ -140,5 +139,7 @@ def _declarations() -> Iterator[tuple[str, list[Plugin], list[tuple[str, str]]]]
         if name and name not in seen:  # the first on sys.path is the one that is imported
             seen.add(name)
             rules = [(point.name, point.value) for point in points if point.group == TYPES_GROUP]
+            from .declared_types import declared_types  # only now: most programs have no plugin
+
             rules += [(each, p.name) for p in plugins for each in declared_types(p.module, p.attribute)]
             yield name, plugins, rules

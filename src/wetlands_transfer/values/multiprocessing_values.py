@@ -53,5 +53,5 @@ def _block(cls: Any, name: str) -> Any:
 
         block = cls(name)
         if sys.platform != "win32":
-            resource_tracker.unregister(block._name, "shared_memory")
+            resource_tracker.unregister(f"/{block.name}", "shared_memory")
         return block

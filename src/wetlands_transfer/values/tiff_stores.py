@@ -15,7 +15,7 @@ def describe(store: Any) -> tuple[str, dict[str, Any]] | None:
     image = store._data[0]
     file = image.keyframe.parent
     path = file.filehandle.path
-    if file.filehandle._offset or not os.path.isfile(path):
+    if not os.path.isfile(path) or os.path.getsize(path) != file.filehandle.size:  # a part of another file
         return None
     found = {
         "offset": image.keyframe.offset,

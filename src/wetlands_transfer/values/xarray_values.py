@@ -46,11 +46,9 @@ def _is_own_coordinate(array: Any) -> bool:
 
 
 def _describe(variable: Any) -> tuple[Any, ...]:
-    data = variable.data
-    if type(variable).__name__ == "IndexVariable":
-        index = variable.to_index()
-        data = data if variable.dtype.kind in "SU" else index
-    elif type(data).__name__ == "PandasExtensionArray":
+    is_index = type(variable).__name__ == "IndexVariable" and variable.dtype.kind not in "SU"
+    data = variable.to_index() if is_index else variable.data
+    if type(data).__name__ == "PandasExtensionArray":
         data = data.array
     return variable.dims, data, dict(variable.attrs), dict(variable.encoding)
 
