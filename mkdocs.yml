@@ -8,6 +8,7 @@ nav:
   - Tasks and streams: tasks.md
   - Executors and routines: executor.md
   - Environments: environments.md
+  - Dependency files: dependency-files.md
   - Plugins: plugins.md
   - Cluster: cluster.md
   - Guarantees: guarantees.md
