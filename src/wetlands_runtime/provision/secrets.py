@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-MASK = "****"
+_MASK = "****"
 
 # The second form is a password with a bare slash. It makes the address invalid, so errors quote it.
 _LOGIN = re.compile(r"(?P<scheme>\b[\w+.-]+)://(?P<login>[^/\s]*|[^/\s:@\[]+:(?!\d*/)[^\s@]*)@")
@@ -58,6 +58,10 @@ def restore(hidden: Any, source: Any) -> Any:
     return hidden
 
 
+def is_masked(text: str) -> bool:
+    return re.search(r"://\S*\*{4}", text) is not None
+
+
 def without_masks(text: str) -> str:
     """`text` less its masked logins, so that a tool looks for them in the user's own settings."""
     return re.sub(r"(?<=://)[^/\s]*\*{4}[^/\s]*@|/t/\*{4}(?=/)", "", text)
@@ -72,7 +76,7 @@ def _in_each_text(value: Any, change: Callable[[str], str]) -> Any:
 
 
 def _masked(secret: str) -> str:
-    return secret if _VARIABLE.fullmatch(secret) else MASK
+    return secret if _VARIABLE.fullmatch(secret) else _MASK
 
 
 def _masked_login(match: re.Match[str]) -> str:

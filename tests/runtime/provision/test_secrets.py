@@ -101,3 +101,17 @@ def test_a_channels_token_and_password_are_never_shown_or_stored(
             builder.create("other", {"channels": [channel + "-gone"]})
     assert versions(env, "mud") == ["1.5"]
     assert SECRET not in f"{caught.value}{env.export()}{shown_and_stored(builder, capsys, caplog)}"
+
+
+def test_an_older_records_password_is_masked_and_a_worker_never_gets_a_masked_variable(builder):
+    recipe = {"variables": {"DATABASE": f"db://me:{SECRET}@lab.invalid"}}
+    env, file = builder.create("seg", recipe), builder.root / "environments/seg/record.json"
+    file.write_text(file.read_text().replace("****", SECRET))
+    assert builder.create("seg", recipe) is env is builder.load("seg")
+    assert SECRET not in file.read_text()
+    assert SECRET in env.execute("os", "getenv", ("DATABASE",))
+    with (
+        EnvironmentManager(builder.root) as later,
+        pytest.raises(ProvisionError, match="DATABASE had a password"),
+    ):
+        later.load("seg").launch()

@@ -17,6 +17,7 @@ from ..errors import ProvisionError
 from ..installation import Dependencies, Installation
 from ..prefix import Prefix
 from ..recipes.recipe import Recipe, merge, parse, same, uses_conda
+from ..secrets import restore
 from ..tools.conda import DEFAULT_CHANNEL
 from ..tools.interpreters import host_version, is_host_ordinary
 from ..tools.inventory import Inventory
@@ -74,7 +75,7 @@ class BuiltInstallation(Installation):
         if self._is_deleted or not super().take_over(other):
             return False
         self._hold(os.getpid())
-        self.recipe = other.recipe  # with today's passwords
+        self.recipe = restore(other.recipe, self.recipe)  # today's passwords, if it has any
         other.release()
         return True
 
@@ -85,6 +86,7 @@ class BuiltInstallation(Installation):
         self._prefix = Prefix.at(Path(new.record["prefix"]))
         self._lease = weakref.finalize(self, leases.drop, new.lease)
         self._folder.mark_used(new.record)
+        self._folder.hide_secrets()
         if self._folder.needs_tidying():
             self._folder.tidy()
 

@@ -32,8 +32,12 @@ def find(prefix: Prefix, record: Record) -> str | None:
     expected = record.get("contents") or _presumed(record)
     if lost := missing_essential(prefix, record):
         return lost
-    if packages := set(expected["packages"]).difference(_lists(prefix)):
+    eggs = [_pip_key(egg) for site in _sites(prefix) for egg in site.glob("*.egg-info")]
+    present = {*_lists(prefix), *eggs}
+    if packages := set(expected["packages"]) - present:
         return f"the package {min(packages).partition(':')[2]}"
+    if expected.get("had_pip_packages") and not any(key.startswith("pip:") for key in present):
+        return "its packages"
     if expected["absent"] is None:
         return None
     never_there = set(expected["absent"])
@@ -66,21 +70,24 @@ def _presumed(record: Record) -> dict[str, Any]:
     # A command, or pip among conda's packages, may have removed files on purpose.
     is_mixed = has_commands or (conda and ("pip" in resolved or "local" in resolved))
     packages = [f"pip:{name}" for name in pip if name] + [f"conda:{name}" for name in conda]
-    return {"packages": packages, "absent": None if is_mixed else []}
+    had_pip = any(map(entries.package_of, resolved.get("pip", [])))
+    return {"packages": packages, "absent": None if is_mixed else [], "had_pip_packages": had_pip}
 
 
 def _lists(prefix: Prefix) -> dict[str, Path]:
     """Each package, and the file that lists its files."""
     found = {f"conda:{file.stem.rsplit('-', 2)[0]}": file for file in prefix.path.glob("conda-meta/*.json")}
-    sites = {
-        site.resolve()
-        for site in prefix.path.glob(
-            "Lib/site-packages" if sys.platform == "win32" else "lib/python*/site-packages"
-        )
-    }
-    for file in (file for site in sites for file in site.glob("*.dist-info/RECORD")):
-        found[f"pip:{canonicalize_name(file.parent.stem.partition('-')[0])}"] = file
-    return found
+    records = (file for site in _sites(prefix) for file in sorted(site.glob("*.dist-info/RECORD")))
+    return found | {_pip_key(file.parent): file for file in records}
+
+
+def _sites(prefix: Prefix) -> set[Path]:
+    pattern = "Lib/site-packages" if sys.platform == "win32" else "lib/python*/site-packages"
+    return {site.resolve() for site in prefix.path.glob(pattern)}  # conda links python3.1 to python3.1x
+
+
+def _pip_key(info_folder: Path) -> str:
+    return f"pip:{canonicalize_name(info_folder.stem.partition('-')[0])}"
 
 
 def _absent(prefix: Prefix) -> Iterator[str]:

@@ -96,6 +96,13 @@ class EnvironmentFolder:
             os.fsync(file.fileno())
         os.replace(draft, self._record)
 
+    def hide_secrets(self) -> None:
+        """Mask the passwords that an earlier version left in the record, if nothing is in the way."""
+        if (record := self.read()) != hide(record):
+            with self.locked(wait=False) as is_held, contextlib.suppress(OSError):
+                if is_held and record and self.read() == record:
+                    self.write(record)
+
     def mark_used(self, record: Record) -> None:
         with contextlib.suppress(OSError):  # environments on a read-only disk can still be used
             (self.path / record["build"] / _LAST_USED).touch()

@@ -42,6 +42,8 @@ def read(path: Path, choice: Choice) -> object:
 
 
 def _toml(document: Section, choice: Choice) -> Table:
+    if not document:
+        raise ProvisionError(f"{document} is empty. Restore it, or give another file.")
     if "lock-version" in document:
         return locks.read_pylock(document, choice)
     manifest = pixi_part(document)

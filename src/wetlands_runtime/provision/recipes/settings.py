@@ -117,7 +117,7 @@ SETTINGS: dict[str, Callable[[object, str, Path], Any]] = {
     "variables": variables,
     "activation": _activation,
     "index_strategy": lambda value, where, base: one_of(value, INDEX_STRATEGIES, where),
-    "channel_priority": lambda value, where, base: one_of(value, CHANNEL_PRIORITIES, where),
+    "channel_priority": lambda value, where, base: one_of(str(value).lower(), CHANNEL_PRIORITIES, where),
     "no_build_isolation": _no_build_isolation,
     "indexes": _indexes,
     "uv": lambda value, where, base: as_table(value, UV_KEYS, where),

@@ -118,8 +118,8 @@ class UvSettings:
         text = entries.text_of(entries.pip_entry(entries.one_line(text, where), where, self.own.path.parent))
         requirement = entries.requirement_of(text)
         sources = self._sources(requirement.name, within) if requirement else []
-        # With no source, the index may well have a stranger's package of the same name.
-        if not sources or (key == "pip" and all("marker" in source for source in sources)):
+        # Only where no source is sure to apply: the index may have a stranger's package of the same name.
+        if all("marker" in source for source in sources):
             add(found, key, text)
         for source in sources:
             assert requirement is not None
@@ -138,12 +138,10 @@ class UvSettings:
 
     def _add_indexes(self, found: Table) -> None:
         default = None
-        named: dict[object, Section] = {}
+        named: dict[str, Section] = {}
         for index in self._indexes:
             index.check((*INDEX_KEYS, "default", "publish-url"))
-            named.setdefault(
-                index.get("name") or index.text("url"), index
-            )  # the first of a name hides others
+            named.setdefault(index.text("name", index.text("url")), index)  # the first of a name hides others
         for index in named.values():
             if index.flag("default"):
                 default = default or index

@@ -18,6 +18,7 @@ from typing import Any
 from ..commands import SYSTEM, shell
 from ..errors import ProvisionError
 from ..prefix import Prefix
+from ..secrets import is_masked
 from .host_variables import inherited
 from .process import call, temporary_folder
 
@@ -58,6 +59,12 @@ def activated(prefix: Prefix, recipe: Mapping[str, Any], commands: Sequence[str]
         environ = _enter(prefix)
     environ = _apply(recipe.get("activation", {}), prefix, environ)
     environ.update(recipe.get("variables", {}))
+    for name in (*recipe.get("variables", {}), *recipe.get("activation", {}).get("env", {})):
+        if is_masked(environ[name]):
+            raise ProvisionError(
+                f"the variable {name} had a password, which records and exports do not keep. "
+                "Give create() a recipe that has it."
+            )
     if commands:
         if SYSTEM == "windows":
             dump = "& $env:_WETLANDS_PYTHON -I -S -c $env:_WETLANDS_DUMP $env:_WETLANDS_OUT"

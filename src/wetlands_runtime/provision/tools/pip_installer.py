@@ -21,7 +21,7 @@ from ..recipes import entries
 from ..recipes.documents import Table, load_toml, toml_text
 from ..recipes.indexes import index_strategy, option_values
 from ..recipes.recipe import Recipe
-from ..secrets import MASK, without_masks
+from ..secrets import is_masked, without_masks
 from .activation import activated
 from .inventory import Inventory
 from .progress import report
@@ -66,7 +66,7 @@ class PipInstaller:
                 "another has a newer version. If you trust them all, 'index_strategy': 'unsafe-best-match' "
                 "gives pip's rule.",
             )
-        if MASK in str(self._recipe.get("pip")):
+        if is_masked(str(self._recipe.get("pip"))):
             message = (
                 "a password in this recipe is masked. Put ${VARIABLE} in its place, or keep it in .netrc."
             )
@@ -133,19 +133,20 @@ class PipInstaller:
             {key: value for key, value in index.items() if key != "name" or value not in names[:at]}
             for at, index in enumerate(indexes)
         ]
-        settings["find-links"] = self._values("--find-links")
+        settings["find-links"] = [self._usable(link) for link in option_values(self._recipe, "--find-links")]
         unisolated = self._recipe.get("no_build_isolation", [])
         settings["no-build-isolation" if unisolated is True else "no-build-isolation-package"] = unisolated
         return {key: value for key, value in settings.items() if value != []}
 
     def _values(self, option: str) -> list[str]:
-        return [self._usable(value) for value in option_values(self._recipe, option)]
+        return [entries.expanded(value, option) for value in option_values(self._recipe, option)]
 
     def _usable(self, address: str) -> str:
-        return without_masks(entries.expanded(address, f"environment {self._name!r}"))
+        where = f"environment {self._name!r}"
+        return entries.address(without_masks(entries.expanded(address, where)), where, Path())
 
     def _index(self, url: str) -> Table:
-        details: Table = next((index for index in self._recipe.get("indexes", []) if index["url"] == url), {})
+        details: Table = {index["url"]: index for index in self._recipe.get("indexes", [])}.get(url, {})
         return {**details, "url": self._usable(url)}
 
     def _tied(self, wanted: Sequence[Wanted]) -> dict[str, tuple[Requirement, str]]:

@@ -110,3 +110,28 @@ def test_a_variable_in_an_address_is_filled_in_and_a_new_value_rebuilds(builder,
         assert versions(env := builder.create("seg", recipe), "mud") == [version]
     monkeypatch.delenv("TEAM")
     assert builder.create("seg", recipe) is env
+
+
+def test_an_index_can_be_flat_and_an_explicit_default_leaves_no_other(builder, tmp_path):
+    packages.wheel(tmp_path / "flat", "mud", "7.0")
+    text = """
+        project.dependencies = ["mud"]
+        tool.uv.sources.mud = {index = "flat"}
+        tool.uv.index = [{name = "flat", url = "flat", format = "flat", explicit = true, default = true}]
+    """
+    env = builder.create("seg", write(tmp_path / "pyproject.toml", text))
+    assert versions(env, "mud") == ["7.0"]
+    packages.wheel(tmp_path / "flat", "frog", "7.0")
+    with pytest.raises(ProvisionError, match="frog"):
+        env.install({"pip": ["frog"]})
+
+
+def test_an_override_whose_source_is_for_another_machine_still_applies(builder, tmp_path):
+    text = """
+        project.dependencies = ["heron"]
+        [tool.uv]
+        override-dependencies = ["mud>=2"]
+        sources.mud = {index = "gpu", marker = "os_name == 'x'"}
+        index = [{name = "gpu", url = "gone", explicit = true}]
+    """
+    assert versions(builder.create("seg", write(tmp_path / "pyproject.toml", text)), "mud") == ["2.0"]
