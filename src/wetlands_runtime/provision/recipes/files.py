@@ -15,7 +15,7 @@ from . import environment_yml, locks, pixi, requirements
 from .choice import Choice
 from .documents import Section, Table
 from .pixi_environment import PixiEnvironment, pixi_part
-from .pyproject import Project
+from .pyproject import Pyproject
 from .text import read_text
 
 
@@ -49,7 +49,7 @@ def _toml(document: Section, choice: Choice) -> Table:
     manifest = pixi_part(document)
     if manifest is not document and not manifest:
         choice.allow(document, "extras", "groups")
-        return Project(document).read(choice)
+        return Pyproject(document).read(choice)
     environment = PixiEnvironment(manifest, choice.environment or "default")
     found: Table = {}
     if manifest is document:
@@ -57,7 +57,7 @@ def _toml(document: Section, choice: Choice) -> Table:
         environment.check_names(())
     else:
         # To Pixi, each extra and each group of the project is a feature.
-        project = Project(document)
+        project = Pyproject(document)
         environment.check_names([*project.extras, *project.groups])
         features = set(map(canonicalize_name, environment.feature_names))
         extras = sorted(features.intersection(project.extras).union(choice.extras or []))

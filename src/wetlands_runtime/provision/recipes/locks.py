@@ -15,7 +15,7 @@ from . import pixi
 from .choice import Choice, check_offered
 from .documents import Section, Table, load_toml, load_yaml
 from .pixi_environment import PixiEnvironment, manifest_in, pixi_part
-from .pyproject import Project
+from .pyproject import Pyproject
 from .text import read_text
 
 # Of a manifest beside the lock, what says how to fetch and build, and not which versions to take.
@@ -48,7 +48,7 @@ def read_uv_lock(path: Path, choice: Choice) -> Table:
     found: Table = {}
     defaults: list[str] = []
     if (manifest := path.with_name("pyproject.toml")).is_file():
-        project = Project(Section.of(manifest))
+        project = Pyproject(Section.of(manifest))
         defaults = project.default_groups()
         found = {key: value for key, value in project.settings().items() if key in _BUILD_KEYS}
     groups = choice.groups_with(defaults)

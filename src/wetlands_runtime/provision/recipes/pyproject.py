@@ -22,7 +22,7 @@ _KEYS = (
 _FOREIGN = (("poetry", "source"), ("pdm", "source"), ("pdm", "resolution"), ("rye", "sources"))
 
 
-class Project:
+class Pyproject:
     """A Python project, as its pyproject.toml describes it."""
 
     def __init__(self, document: Section) -> None:

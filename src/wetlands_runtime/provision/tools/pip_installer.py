@@ -87,12 +87,12 @@ class PipInstaller:
     def command(self) -> list[str]:
         """The start of a command line that installs, with all that says how to fetch and build."""
         flags = ["pip", "install", f"--python={self._prefix.python}"]
-        flags += [f"--allow-insecure-host={host}" for host in self._values("--trusted-host")]
+        flags += [f"--allow-insecure-host={host}" for host in self._filled_in("--trusted-host")]
         flags += [f"--index-strategy={self._strategy}"] if self._strategy else []
         flags += ["--no-index"] if option_values(self._recipe, "--no-index") else []
         for option in ("--no-binary", "--only-binary"):
             flags += [
-                f"{option}={name}" for names in self._values(option) for name in names.split(",") if name
+                f"{option}={name}" for names in self._filled_in(option) for name in names.split(",") if name
             ]
         limits = self._recipe.get("uv", {}).get("build-constraint-dependencies", [])
         return flags + self._option_with("--build-constraints", limits)
@@ -138,7 +138,7 @@ class PipInstaller:
         settings["no-build-isolation" if unisolated is True else "no-build-isolation-package"] = unisolated
         return {key: value for key, value in settings.items() if value != []}
 
-    def _values(self, option: str) -> list[str]:
+    def _filled_in(self, option: str) -> list[str]:
         return [entries.expanded(value, option) for value in option_values(self._recipe, option)]
 
     def _usable(self, address: str) -> str:
