@@ -74,7 +74,7 @@ def user_settings(environ: Mapping[str, str]) -> list[Table]:
 
 
 class Uv:
-    """uv, run for one environment in a private folder that holds its settings and its input."""
+    """A runner of uv for one environment, in a private folder that holds its settings and its input."""
 
     def __init__(
         self, name: str, environ: Mapping[str, str], folder: Path, settings: Table | None = None
