@@ -82,6 +82,25 @@ def test_a_full_temp_disk(backend, scratch_directory, tmp_path):
 
 
 @pytest.mark.needs("root")
+def test_a_view_that_looks_larger_than_memory_and_disk_is_refused_before_anything_is_written(
+    backend, scratch_directory, tmp_path
+):
+    program = """
+    import psutil
+    field = np.broadcast_to(np.ones((1000, 1000), np.uint8), (10**8, 1000, 1000))
+    env.launch()
+    before = psutil.Process().io_counters().write_chars
+    for name in (None, "pickle", "shared_memory", "file", "zarr", "imageio"):
+        refused(lambda: env.execute(TARGETS, "nothing", field, transfer=name))
+    assert psutil.Process().io_counters().write_chars - before < 8 << 20
+    """
+    sizes = {scratch_directory: "16m", "/dev/shm": "16m"}
+    lines = run_with_mounts(sizes, PRELUDE + program, tmp_path).stdout.splitlines()
+    assert [needed_and_free(line)[0] for line in lines] == [10**14] * 6
+    assert all(line.startswith("Cannot send args[0]: no room in ") for line in lines), lines
+
+
+@pytest.mark.needs("root")
 def test_a_cgroup_memory_limit(backend, tmp_path):
     program = """
     image = np.ones(350 << 20, np.uint8)

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -83,6 +84,24 @@ def test_the_processes_that_it_started_die_with_it(env, how):
     else:
         env.exit()
     wait_until(lambda: not any(map(is_alive, children)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it looks into /dev/shm")
+@pytest.mark.parametrize("how", ["crash", "force"])
+def test_the_blocks_and_semaphores_of_its_task_go_with_it(env, how):
+    make = (
+        "kept.extend([__import__('multiprocessing.shared_memory').shared_memory.SharedMemory(None, True, 9),"
+        "__import__('multiprocessing').get_context('spawn').Lock()]) or (kept[0].name, kept[1]._semlock.name)"
+    )
+    block, semaphore = env.execute(TARGETS, "evaluate", make)
+    paths = [f"/dev/shm/{block}", f"/dev/shm/sem.{semaphore[1:]}"]
+    assert all(map(os.path.exists, paths))
+    task = env.submit(*((UNRULY, "kill_myself") if how == "crash" else (TARGETS, "stuck_in_native_code")))
+    if how == "force":
+        wait_until(lambda: task.message)
+        task.cancel(force=True, grace=0)
+    task.wait_for(check=False)
+    assert not any(map(os.path.exists, paths))
 
 
 @pytest.mark.parametrize("detached", [False, True])
