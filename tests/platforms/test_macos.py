@@ -139,7 +139,8 @@ def test_a_detached_system_program_dies_with_a_canceled_task_though_psutil_fails
 
 
 def test_what_was_left_under_another_host_name_is_swept(macos, tmp_path, scratch_directory):
-    prelude = "import os; from wetlands_transfer import shared_empty; from wetlands_transfer.system import scratch\n"
+    prelude = "import os\nfrom wetlands_transfer import shared_empty\n"
+    prelude += "from wetlands_transfer.system import scratch\n"
     run_program(prelude + "kept = shared_empty(9); os._exit(0)", tmp_path, env=macos)
     assert os.listdir(scratch_directory)
     run_program(prelude + "scratch.sweep()", tmp_path, env=macos)
@@ -159,6 +160,7 @@ def test_the_suites_of_memory_forks_and_deaths_pass(macos):
     files = ["transfer/memory/test_shared.py", "runtime/test_cleanup.py", "runtime/pool/test_health.py"]
     files += [f"faults/test_{name}.py" for name in ("fork", "worker_killed", "host_killed")]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tier=quick"]
-    command += ["-k", "not default and not zarr and not imageio", *(f"tests/{file}" for file in files)]
+    # The child that is slow to die would load our packages as they are, and not the imitation's.
+    command += ["-k", "not (default or zarr or imageio or slow_to_die)", *(f"tests/{file}" for file in files)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | macos, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-8000:]

@@ -51,21 +51,21 @@ _MREMAP_ONTO = 3  # MREMAP_MAYMOVE | MREMAP_FIXED
 _VM_INHERIT_COPY = 1
 
 
-def _map(address: int | None, size: int, protection: int, flags: int, fd: int, offset: int = 0) -> int:
-    result: int = _mmap(address, size, protection, flags, fd, offset)
-    if result == _FAILED:
+def _check(address: int, size: int) -> int:
+    """Raise if `_mmap` has failed."""
+    if address == _FAILED:
         if ctypes.get_errno() == errno.EINVAL:
             raise OSError(errno.EINVAL, "the system refuses to map it in this way")
         raise NoSpaceError(
             f"cannot map {size:,} bytes: {os.strerror(ctypes.get_errno())}. Drop or copy arrays that "
             "you hold, or raise the limit on address space (ulimit -v) or on mappings (vm.max_map_count)."
         )
-    return result
+    return address
 
 
 def _aligned_range(size: int) -> int:
     """Claim addresses that start on a huge page."""
-    start = _map(None, size + HUGE_PAGE, 0, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS, -1)
+    start = _check(_mmap(None, size + HUGE_PAGE, 0, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS, -1, 0), size)
     lead = -start % HUGE_PAGE
     if lead:
         _munmap(start, lead)
@@ -85,12 +85,13 @@ class PosixMapping(Mapping):
         self.size = size
         if size >= HUGE_PAGE:
             self.address = _aligned_range(size)
-            _map(self.address, size, protection, flags | _MAP_FIXED, fd, offset)
+            _check(_mmap(self.address, size, protection, flags | _MAP_FIXED, fd, offset), size)
         else:
-            self.address = _map(None, size, protection, flags, fd, offset)
+            self.address = _mmap(None, size, protection, flags, fd, offset)  # on record at once, for Ctrl-C
+            _check(self.address, size)
 
-    def __del__(self, munmap: Any = _munmap) -> None:  # bound early: globals go at interpreter exit
-        if self.address:
+    def __del__(self, munmap: Any = _munmap, failed: Any = _FAILED) -> None:  # globals go at interpreter exit
+        if self.address not in (0, failed):
             munmap(self.address, self.size)
 
     def populate(self, start: int, stop: int) -> None:

@@ -1,4 +1,4 @@
-"""Make psutil answer as on macOS: no variables of the system's programs, and SystemError for some processes."""
+"""Make psutil answer as on macOS: no variables for system programs, and at times a SystemError."""
 
 import os
 
