@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import contextlib
 import math
 import threading
 import time
@@ -27,11 +28,9 @@ def watch() -> None:
     with _lock:
         if _stop is None or _stop.is_set():
             stop = threading.Event()
-            try:
+            with contextlib.suppress(RuntimeError):  # the interpreter is exiting, or out of threads
                 threading.Thread(target=_run, args=(stop,), name="wetlands-idle", daemon=True).start()
                 _stop = stop
-            except RuntimeError:  # the interpreter is exiting, or out of threads
-                return
 
 
 def trim() -> None:

@@ -24,17 +24,14 @@ def most_threads() -> int:
 
 def share_out(jobs: Iterable[Callable[[], object]], threads: int) -> None:
     """Do the jobs, on this thread too. However this ends, no thread is still at work afterwards."""
-    queue = list(jobs)[::-1]
+    queue = list(jobs)
+    remaining = iter(queue)  # it gives each job to one thread, and ends when the list is cleared
     errors: list[BaseException] = []
     placed, owner = threading.Event(), threading.get_native_id()
 
     def work() -> None:
         try:
-            while True:
-                try:
-                    job = queue.pop()
-                except IndexError:
-                    return
+            for job in remaining:
                 job()
         except BaseException as error:
             queue.clear()
