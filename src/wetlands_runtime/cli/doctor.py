@@ -30,6 +30,8 @@ _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/shmem_enabled")
 
 
 class _Findings:
+    """The advice so far, and whether anything is broken."""
+
     def __init__(self) -> None:
         self.advice: list[str] = []
         self.is_healthy = True

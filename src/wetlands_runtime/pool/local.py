@@ -46,7 +46,11 @@ class LocalPool(Pool[Slot]):
                 self.changed.wait(WAIT_SLICE)
         hello = self.slots[0].hello
         assert hello is not None
-        self.peer = Peer(self.label, (hello.python[0], hello.python[1]), frozenset(hello.lacks))
+        obstacle = next(
+            filter(None, (slot.hello and slot.hello.memory_obstacle for slot in self.slots)), None
+        )
+        python = (hello.python[0], hello.python[1])
+        self.peer = Peer(self.label, python, frozenset(hello.lacks), memory_obstacle=obstacle)
 
     def supervise(self, slot: Slot) -> None:
         supervisor.start(self, slot)

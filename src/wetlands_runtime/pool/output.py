@@ -8,12 +8,18 @@ import re
 import select
 import sys
 import threading
+import time
 from typing import IO, Callable
 
 from .. import background
 from ..worker.main import TARGET_MARK
 
+if sys.platform == "win32":
+    import _winapi
+    import msvcrt
+
 _MAX_LINE = 1 << 16
+_LONGEST_PAUSE = 0.05  # seconds between two looks into a silent pipe, on Windows
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
@@ -35,16 +41,17 @@ class OutputReader:
         self._partial = b""
         self._target = ""
         self._stopping = False
+        self._pause = 0.0
         self._last_lines: collections.deque[str] = collections.deque(maxlen=30)
         if sys.platform != "win32":
             os.set_blocking(pipe.fileno(), False)
         self._thread = background.start("output", self._run)
 
     def flush(self) -> None:
-        """Log all that has been written so far. Not for Windows, where the read would wait."""
+        """Log all that has been written so far."""
         with self._lock:
             if not self._pipe.closed:
-                self._feed(self._pipe.read(_MAX_LINE) or b"")
+                self._feed(self._take() or b"")
                 self._end_line()
                 self.holding = False
 
@@ -65,20 +72,28 @@ class OutputReader:
 
     def _read(self) -> bool:
         if sys.platform == "win32":
-            data = self._pipe.read(_MAX_LINE)
-            with self._lock:
-                self._feed(data)
+            time.sleep(self._pause)  # a read that waits would hold up every look that `flush` takes
         else:
             poll = select.poll()
             poll.register(self._pipe, select.POLLIN)
-            if not poll.poll(1000):
-                return not self._stopping
-            with self._lock:
-                self.holding = True
-                data = self._pipe.read(_MAX_LINE)  # None if `flush` came first
-                self._feed(data or b"")
-                self.holding = bool(self._partial)
-        return data != b""
+            poll.poll(1000)
+        with self._lock:
+            self.holding = True
+            data = self._take()
+            self._feed(data or b"")
+            self.holding = bool(self._partial)
+        self._pause = 0.0 if data else min(2 * self._pause + 0.0005, _LONGEST_PAUSE)
+        return not self._stopping if data is None else data != b""
+
+    def _take(self) -> bytes | None:
+        """What is in the pipe now: None if that is nothing, and no bytes at its end."""
+        if sys.platform == "win32":
+            try:
+                if not _winapi.PeekNamedPipe(msvcrt.get_osfhandle(self._pipe.fileno()))[0]:
+                    return None
+            except BrokenPipeError:
+                return b""
+        return self._pipe.read(_MAX_LINE)
 
     def _feed(self, data: bytes) -> None:
         if data:

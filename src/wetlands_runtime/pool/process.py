@@ -48,8 +48,6 @@ class WorkerProcess:
         channel: It ends when the process does, even if the process's children hold it open.
     """
 
-    is_process = True
-
     def __init__(
         self,
         python: str,
@@ -92,9 +90,9 @@ class WorkerProcess:
         self._reaper = background.start("reaper", self._reap)
 
     def flush_output(self) -> None:
-        """Log all that it has written so far. Windows cannot look into a pipe without waiting."""
+        """Log all that it has written so far."""
         # One look at both pipes, then at what the pumps have taken out of them: most tasks print nothing.
-        if sys.platform != "win32" and (self._pipes.poll(0) or self._stdout.holding or self._stderr.holding):
+        if sys.platform == "win32" or self._pipes.poll(0) or self._stdout.holding or self._stderr.holding:
             self._stdout.flush()
             self._stderr.flush()
 

@@ -21,7 +21,7 @@ _kernel.CreateJobObjectW.restype = _kernel.OpenProcess.restype = _handle
 
 
 class _Limits(ctypes.Structure):
-    """Windows' JOBOBJECT_EXTENDED_LIMIT_INFORMATION, of which we set the flags."""
+    """The JOBOBJECT_EXTENDED_LIMIT_INFORMATION of Windows, of which we set the flags."""
 
     _fields_ = (
         ("times", ctypes.c_int64 * 2),

@@ -196,7 +196,7 @@ class Channel:
 
 
 class _Skipped(Sequence[Any]):
-    """Blobs that there was no room for. Whoever opens them gets the error, so only their task fails."""
+    """The blobs that there was no room for. Whoever opens them gets the error, so only their task fails."""
 
     def __init__(self, count: int, cause: str) -> None:
         self._count = count

@@ -16,12 +16,16 @@ SETTINGS_VARIABLE = "WETLANDS_WORKER_SETTINGS"
 
 
 class LentPackages:
-    """Finds each of a few packages in the folder where the host has it."""
+    """A finder of a few packages, each in the folder where the host has it."""
 
     def __init__(self, folders: "dict[str, str]") -> None:
         self.folders = folders
 
     def find_spec(self, name: str, *_: object, **__: object) -> "importlib.machinery.ModuleSpec | None":
+        if name.startswith("_wetlands_"):  # a user's file whose own name is taken, in a child of a task
+            from wetlands_transfer.engine import find_apart
+
+            return find_apart(name)
         if name not in self.folders:
             return None
         return importlib.machinery.PathFinder.find_spec(name, [self.folders[name]])

@@ -12,7 +12,7 @@ import sys
 from typing import Any
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import skip_plugins
+from wetlands_transfer.engine import reach, skip_plugins
 
 from ..wire.channel import Channel
 from ..wire.protocol import Hello
@@ -39,9 +39,10 @@ def main(settings: dict[str, Any]) -> None:
             os.write(pipe, TARGET_MARK + target.encode("utf-8", "backslashreplace")[:400] + b"\n")
 
     skip_plugins(registry)
+    greeting = hello()._replace(memory_obstacle=reach.obstacle(settings["landmark"]))
     kind = RelayedConnection if os.environ.pop(RELAYED_VARIABLE, None) else HostConnection
     connection = kind(Channel(_connect(settings["channel"])))
-    Runner(connection, settings["label"], announce).serve(hello())
+    Runner(connection, settings["label"], announce).serve(greeting)
 
 
 def _undo_inherited_settings() -> None:

@@ -12,12 +12,14 @@ import fcntl
 import functools
 import os
 import sys
+import weakref
 from typing import Any
 
 assert sys.platform == "linux"
 
 from ..errors import NoSpaceError, TransferError
 from ..system import forks
+from ..system.descriptors import Descriptor
 from ..system.limits import available_memory, descriptor_budget, has_strict_overcommit
 from .posix import PosixSegment
 from .segment import gone
@@ -26,7 +28,7 @@ _F_ADD_SEALS, _SEAL_SHRINK = 1033, 2
 _FLAGS = 3  # MFD_CLOEXEC | MFD_ALLOW_SEALING
 _SYSTEM_CALLS = {"x86_64": 319, "aarch64": 279, "ppc64le": 360}
 _libc = ctypes.CDLL(None, use_errno=True)
-_open: set[int] = set()
+_open: weakref.WeakSet[MemfdSegment] = weakref.WeakSet()
 
 
 def is_usable() -> bool:
@@ -53,7 +55,7 @@ def _number_of(own_pid: int) -> int:
 def _is_offered() -> bool:
     """An old kernel or a sandbox may refuse the call."""
     try:
-        os.close(_memfd_create("wetlands"))
+        _memfd_create("wetlands").close()
     except OSError as error:
         if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):
             raise  # no lasting answer
@@ -61,17 +63,18 @@ def _is_offered() -> bool:
     return True
 
 
-def _memfd_create(name: str) -> int:
+def _memfd_create(name: str) -> Descriptor:
     """Conda's Pythons are built for a C library older than the call, and so lack `os.memfd_create`."""
     if hasattr(_libc, "memfd_create"):
-        fd: int = _libc.memfd_create(name.encode(), _FLAGS)
+        create: Any = _libc.memfd_create
     elif os.uname().machine in _SYSTEM_CALLS and sys.maxsize > 1 << 32:  # glibc before 2.27
-        fd = _libc.syscall(ctypes.c_long(_SYSTEM_CALLS[os.uname().machine]), name.encode(), _FLAGS)
+        create = functools.partial(_libc.syscall, ctypes.c_long(_SYSTEM_CALLS[os.uname().machine]))
     else:
         raise OSError(errno.ENOSYS, "there is no memfd_create")
-    if fd < 0:
+    descriptor = Descriptor([create(name.encode(), _FLAGS)])
+    if descriptor.number < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return fd
+    return descriptor
 
 
 def _name(token: int) -> str:
@@ -81,7 +84,7 @@ def _name(token: int) -> str:
 class MemfdSegment(PosixSegment):
     """A segment that is an anonymous file, held by a descriptor."""
 
-    _fd = -1
+    _held = Descriptor()
 
     @classmethod
     def create(cls, token: int, capacity: int) -> MemfdSegment:
@@ -100,20 +103,20 @@ class MemfdSegment(PosixSegment):
         try:
             # Before, so as to open nothing but a segment; after, because the number may change hands.
             if os.readlink(path) == expected:
-                fd = segment._own(os.open(path, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY))
+                fd = segment._own(Descriptor([os.open(path, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY)]))
                 if os.readlink(f"/proc/self/fd/{fd}") == expected:
                     return segment
         except (FileNotFoundError, ProcessLookupError, PermissionError) as error:
             raise gone(error.strerror) from error
         raise gone("its descriptor was closed")
 
-    def _own(self, fd: int) -> int:
-        self._fd = fd
-        _open.add(fd)
-        return fd
+    def _own(self, descriptor: Descriptor) -> int:
+        self._held = descriptor
+        _open.add(self)
+        return descriptor.number
 
     def descriptor(self) -> contextlib.AbstractContextManager[int]:
-        return contextlib.nullcontext(self._fd)
+        return contextlib.nullcontext(self._held.number)
 
     def keep(self) -> None:
         if len(_open) > descriptor_budget():
@@ -122,23 +125,19 @@ class MemfdSegment(PosixSegment):
     def reserve(self, start: int, stop: int) -> None:
         if has_strict_overcommit():  # otherwise no page is ever refused, and this would only cost time
             try:
-                os.posix_fallocate(self._fd, start, stop - start)
+                os.posix_fallocate(self._held.number, start, stop - start)
             except OSError as error:
                 remedy = 'Free some, raise vm.overcommit_ratio, or use transfer="file".'
                 raise NoSpaceError.of("memory", stop - start, available_memory() or 0, remedy) from error
 
     def locate(self) -> tuple[str, Any]:
-        if self._fd < 0:
+        if self._held.number < 0:
             raise TransferError(
                 "this shared array cannot be passed on: it arrived when descriptors were short. "
                 "Send shared_copy(array), raise `ulimit -n`, or set WETLANDS_SHM_BACKEND=named."
             )
-        return "memfd", (_number_of(forks.pid), self._fd)
+        return "memfd", (_number_of(forks.pid), self._held.number)
 
-    def close(self, close: Any = os.close, numbers: set[int] = _open) -> None:  # bound early, for exit
-        fd, self._fd = self._fd, -1
-        if fd >= 0:
-            numbers.discard(fd)
-            close(fd)
-
-    __del__ = close
+    def close(self) -> None:
+        _open.discard(self)
+        self._held.close()

@@ -19,7 +19,7 @@ assert sys.platform != "win32"
 
 from ..errors import NoSpaceError
 from ..system import scratch
-from ..system.descriptors import closing
+from ..system.descriptors import Descriptor
 from ..system.scratch.folders import MARKER_SUFFIX
 from ..system.scratch.markers import segment_name, unlink_segment
 from .posix import PosixSegment
@@ -43,9 +43,8 @@ class NamedSegment(PosixSegment):
         segment = cls(token, capacity)
         segment._marker = _new_marker(token)
         os.close(os.open(segment._marker, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
-        with closing(
-            _posixshmem.shm_open(segment_name(token), os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-        ) as fd:
+        flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
+        with Descriptor([_posixshmem.shm_open(segment_name(token), flags, 0o600)]) as fd:
             os.ftruncate(fd, segment.size)
         return segment
 
@@ -57,7 +56,7 @@ class NamedSegment(PosixSegment):
 
     def descriptor(self) -> contextlib.AbstractContextManager[int]:
         try:
-            return closing(_posixshmem.shm_open(segment_name(self.token), os.O_RDWR, 0o600))
+            return Descriptor([_posixshmem.shm_open(segment_name(self.token), os.O_RDWR, 0o600)])
         except (FileNotFoundError, PermissionError) as error:
             raise gone(error.strerror) from error
 

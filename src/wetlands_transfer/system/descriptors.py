@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Iterator
+from typing import Any, List
 
 
 def fill_standard_streams() -> None:
@@ -24,9 +23,26 @@ def fill_standard_streams() -> None:
                 os.set_inheritable(fd, True)
 
 
-@contextlib.contextmanager
-def closing(fd: int) -> Iterator[int]:
-    try:
-        yield fd
-    finally:
-        os.close(fd)
+class Descriptor(List[int]):
+    """An open descriptor that is closed at the latest when it is dropped: `Descriptor([os.open(...)])`.
+
+    It is a list so that taking the number in, and taking it out to close it, are single steps that
+    Ctrl-C cannot split. A negative number, as from a C call that failed, needs no closing.
+    """
+
+    @property
+    def number(self) -> int:
+        """-1 once it is closed."""
+        return self[0] if self else -1
+
+    def close(self, close: Any = os.close) -> None:  # bound early: globals go at interpreter exit
+        if self.number >= 0:
+            close(self.pop())
+
+    __del__ = close
+
+    def __enter__(self) -> int:
+        return self.number
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -37,8 +37,8 @@ def interrupted_at(count):
         folder = os.path.basename(os.path.dirname(frame.f_code.co_filename))
         if folder not in ("scratch", "system", "memory") or frame.f_globals is globals():
             return None
-        if frame.f_code.co_name in ("close", "__del__") and frame.f_back.f_code.co_name != "drop":
-            return None  # a finalizer, whose exceptions Python discards
+        if frame.f_code.co_name in ("close", "number", "__del__") and frame.f_back.f_code.co_name != "drop":
+            return None  # perhaps a finalizer, whose exceptions Python discards
         # A `with` line is traced again on the way out, at a moment when Python takes no signal.
         is_with = linecache.getline(frame.f_code.co_filename, frame.f_lineno).lstrip().startswith("with ")
         if event == "line" and not is_with and next(lines) == count:

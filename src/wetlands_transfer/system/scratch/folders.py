@@ -17,7 +17,7 @@ import tempfile
 import zlib
 
 from .. import machine
-from ..descriptors import fill_standard_streams
+from ..descriptors import Descriptor, fill_standard_streams
 from .owners import is_ours
 
 if sys.platform == "win32":
@@ -53,7 +53,7 @@ class Folder:
 
     def __init__(self, path: str = "") -> None:
         self.path = path
-        self._descriptors: list[int] = []  # a list, so that taking one out and closing it is one step
+        self._lock = Descriptor()
         self._is_locked = False
 
     def create(self, directory: str) -> None:
@@ -74,11 +74,11 @@ class Folder:
         """Raise OSError if the folder is locked, gone or not ours."""
         fill_standard_streams()
         if sys.platform == "win32":
-            self._descriptors.append(os.open(os.path.join(self.path, _LOCK_FILE), os.O_RDWR | os.O_CREAT))
-            msvcrt.locking(self._descriptors[0], msvcrt.LK_NBLCK, 1)
+            self._lock = Descriptor([os.open(os.path.join(self.path, _LOCK_FILE), os.O_RDWR | os.O_CREAT)])
+            msvcrt.locking(self._lock.number, msvcrt.LK_NBLCK, 1)
         else:
-            self._descriptors.append(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW))
-            fcntl.flock(self._descriptors[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._lock = Descriptor([os.open(self.path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)])
+            fcntl.flock(self._lock.number, fcntl.LOCK_EX | fcntl.LOCK_NB)
         if not self.is_in_place():
             raise PermissionError(f"{self.path} was removed, or belongs to another user")
         self._is_locked = True
@@ -86,8 +86,8 @@ class Folder:
     def is_in_place(self) -> bool:
         """Whether the path still leads to our folder: in a shared directory, others can swap it."""
         try:
-            status, locked = os.lstat(self.path), os.fstat(self._descriptors[0])
-        except (OSError, IndexError):
+            status, locked = os.lstat(self.path), os.fstat(self._lock.number)
+        except OSError:
             return False
         same = sys.platform == "win32" or os.path.samestat(status, locked)
         return same and stat.S_ISDIR(status.st_mode) and is_ours(self.path, status)
@@ -107,8 +107,7 @@ class Folder:
     def abandon(self) -> None:
         """Give up the lock, and leave the folder as it is."""
         self._is_locked = False
-        while self._descriptors:
-            os.close(self._descriptors.pop())
+        self._lock.close()
 
 
 def delete_entry(path: str) -> None:

@@ -7,7 +7,7 @@ import contextlib
 import os
 import sys
 
-from ..descriptors import closing
+from ..descriptors import Descriptor
 
 assert sys.platform != "win32"
 
@@ -18,7 +18,7 @@ def segment_name(token: int) -> str:
 
 def delete_marker(path: str) -> None:
     """Give up one hold."""
-    with closing(os.open(path, os.O_RDONLY | os.O_NOFOLLOW)) as fd:
+    with Descriptor([os.open(path, os.O_RDONLY | os.O_NOFOLLOW)]) as fd:
         name = segment_name(int(os.path.basename(path)[:16], 16))
         if os.fstat(fd).st_nlink == 1:
             unlink_segment(name)  # first, or a kill in between would leave a name that nothing tracks
