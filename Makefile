@@ -39,9 +39,9 @@ lint: .venv/.lint
 	$(BIN)/mypy --platform darwin
 	$(BIN)/mypy --platform win32
 
-.venv/.product: pyproject.toml
+.venv/.product: pyproject.toml hatch_build.py $(wildcard native/*)
 	test -x $(BIN)/uv || { $(PYTHON) -m venv .venv && $(BIN)/python -m pip install --quiet uv; }
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable .
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package wetlands-transfer --editable .
 	touch $@
 
 .venv/.docs .venv/.lint .venv/.test: .venv/.%: .venv/.product

@@ -24,7 +24,8 @@ MODULES = {
 CLASSES = {
     ArgumentTransferRegistry: """get_strategy_by_name register_strategy register_type resolve_for_arg
         unregister_strategy unregister_type""",
-    ArgumentTransferStrategy: """cleanup_can_wait cleanup_global cleanup_transfer fallback_when_full finalize
+    ArgumentTransferStrategy: """cleanup_can_wait cleanup_global cleanup_transfer fallback_when_full
+        detach_result finalize
         goes_by_reference leaves_machine prepare prepare_arg prepare_once receiver_needs restore_arg
         stays_inline supports types""",
     EnvironmentManager: "create environments exit load main_environment root submit_create",

@@ -16,6 +16,8 @@ from .encoding.registry_copy import RegistryCopy, describe
 from .encoding.unpacking import unpack
 from .memory import blobs as shared_blobs
 from .memory import reach
+from .memory.allocator import activate as activate_allocator
+from .memory.allocator import describe as describe_native
 from .memory.backends import backend_name
 from .memory.blobs import SHARED_MEMORY_BYTES
 from .memory.idle import trim as trim_idle
@@ -46,11 +48,13 @@ __all__ = [
     "Snapshot",
     "Table",
     "TransferRecord",
+    "activate_allocator",
     "backend_name",
     "check_room",
     "compile_quietly",
     "current_table",
     "describe",
+    "describe_native",
     "descriptors",
     "dumps",
     "find_apart",

@@ -88,6 +88,10 @@ class ArgumentTransferStrategy:
         """Optional: a faster `prepare`, for a payload that will be finalized at most once."""
         return self.prepare(value)
 
+    def detach_result(self, value: Any) -> Any:
+        """Optional: an equal value that does not keep `value` alive, for a worker to send instead."""
+        return value
+
     def goes_by_reference(self, value: Any) -> bool:
         """Optional: whether `prepare` would only say where `value` is. If so, it gets the value unasked."""
         return False
@@ -154,6 +158,7 @@ class Hooks(NamedTuple):
     """A strategy's optional members, each with its default if the strategy has none that applies."""
 
     prepare_once: Callable[[Any], TransferHandle]
+    detach_result: Callable[[Any], Any] | None
     goes_by_reference: Callable[[Any], bool] | None
     receiver_needs: Callable[[Any], Sequence[str]] | None
     cleanup_can_wait: Callable[[TransferHandle], bool] | None
@@ -163,13 +168,14 @@ class Hooks(NamedTuple):
     @classmethod
     def of(cls, strategy: TransferStrategy) -> Hooks:
         given = as_given(strategy)
-        once, refers, needs, can_wait, fallback, inline = (_hook(given, name) for name in cls._fields)
-        return cls(once or strategy.prepare, refers, needs, can_wait, fallback, bool(inline))
+        once, detach, refers, needs, can_wait, fallback, inline = (_hook(given, name) for name in cls._fields)
+        return cls(once or strategy.prepare, detach, refers, needs, can_wait, fallback, bool(inline))
 
 
 # These hooks let a call skip or delay the methods listed, so they cannot speak for a later override.
 _SPEAKS_FOR = {
     "prepare_once": ("prepare",),
+    "detach_result": ("prepare",),
     "cleanup_can_wait": ("prepare", "cleanup_transfer"),
     "stays_inline": ("prepare", "finalize", "cleanup_transfer"),
 }

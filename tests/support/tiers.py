@@ -19,6 +19,7 @@ NEEDS = {
     "root": "need root on Linux",
     "torch": "need PyTorch",
     "qt": "need Qt",
+    "compiler": "need the native part, and so a C compiler",
     "wine": "need Wine",
     "history": "need this repository's git history",
     "long": "take more than a few seconds each",

@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 from wetlands_transfer import TransferError, __version__, registry
-from wetlands_transfer.engine import backend_name, current_table, limits, scratch
+from wetlands_transfer.engine import backend_name, current_table, describe_native, limits, scratch
 
 from ..provision.recipes.recipe import python_range
 from ..provision.tools import interpreters, uv
@@ -47,7 +47,9 @@ def examine(root: Path) -> int:
     print(f"Python {interpreters.host_version()} at {sys.executable}, NumPy {np.__version__}")
     _section("Strategies", _strategies(findings))
     backend = _backend(findings)
-    _section("Shared memory", [("backend", backend), ("huge pages", _huge_pages(findings))])
+    _section(
+        "Shared memory", [("backend", backend), ("huge pages", _huge_pages(findings)), *describe_native()]
+    )
     _section("Free space", _space(root, backend, findings))
     _section("Tools", _tools(findings))
     _section("Interpreters", _interpreters(findings))

@@ -17,7 +17,14 @@ from collections.abc import Sequence
 from typing import Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Peer, RegistryCopy, forward_warnings, unpack, watch_temporary_folders
+from wetlands_transfer.engine import (
+    Peer,
+    RegistryCopy,
+    activate_allocator,
+    forward_warnings,
+    unpack,
+    watch_temporary_folders,
+)
 
 from ..exceptions import ProtocolError, describe_error
 from ..wire import context
@@ -164,6 +171,8 @@ class Runner:
                 context.enter(settings, unpack_values, function)
             if len(sys.modules) != self._module_count:  # a module may move elsewhere as it is imported
                 self._enter_directory(call)
+            if self._announce is not None:
+                activate_allocator()
             if call.mode == "batch":
                 return self._run_batch(function, Batch.from_blobs(blobs), task)
             kwargs: dict[str, Any] = {}
@@ -177,6 +186,7 @@ class Runner:
                 result = self._stream(result, task)
         self._end_if_forked(None)
         _refuse_generator(result, call)
+        result = task.result.detach(result, call.result_transfer)
         return [] if task.is_canceled else task.result.pack([result], ["result"], [call.result_transfer])
 
     def _run_batch(self, function: Callable[..., Any], items: Batch, task: RunningTask) -> list[Any]:

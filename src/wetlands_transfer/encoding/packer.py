@@ -24,6 +24,7 @@ from ..system.finalizers import from_finalizer
 from ..text import without_prefix
 from ..values import places
 from ..values.atoms import ATOMS
+from .detaching import detach
 from .handles import Handles
 from .parcel import (
     FELL_BACK,
@@ -138,6 +139,10 @@ class Packer:
             buffers = self._captured(buffers, paths)
         return [manifest.dump(), b"".join([payloads.file.getvalue(), *chunks]), *buffers]
 
+    def detach(self, result: Any, name: str | None) -> Any:
+        """What to pack in the place of a result, once the caller has dropped that."""
+        return result if self._peer.remote else detach(result, self.table, name, self._default)
+
     def release(self) -> None:
         """Clean up after every transfer. A second call does nothing."""
         try:
@@ -251,8 +256,10 @@ class Packer:
         except TransferError as error:
             raise _at(path, error, value) from error
         # Only the strategy can tell the size of a stream or of a PIL image.
-        told = handle.resources.get("nbytes") if handle and isinstance(handle.resources, dict) else None
-        nbytes = told if type(told) is int else _nbytes(value, 0)
+        told = handle.resources if handle and isinstance(handle.resources, dict) else {}
+        nbytes = told["nbytes"] if type(told.get("nbytes")) is int else _nbytes(value, 0)
+        if type(told.get("note")) is str:
+            route = Route(route.name, f"{route.reason}; {told['note']}")
         self._record(path, route, nbytes, time.perf_counter() - started)
         return leaf
 

@@ -44,7 +44,7 @@ def backend_name() -> str:
 def create(capacity: int, nbytes: int) -> tuple[Segment, Mapping]:
     """Make a segment, if there is the memory to fill `nbytes` of it. Reserve a range before writing it."""
     check_room(nbytes)
-    token = _new_token()
+    token = new_token()
     try:
         fill_standard_streams()
         segment = _BACKENDS[backend_name()].create(token, capacity)
@@ -58,7 +58,7 @@ def create(capacity: int, nbytes: int) -> tuple[Segment, Mapping]:
     return segment, mapping
 
 
-def _new_token() -> int:
+def new_token() -> int:
     """Random. Under WETLANDS_SHM_TAG it starts with that text's checksum, by which tests know their own."""
     token = int.from_bytes(os.urandom(8), "big") | 1
     tag = os.environ.get("WETLANDS_SHM_TAG")

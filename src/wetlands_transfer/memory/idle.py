@@ -1,4 +1,7 @@
-"""Give cached memory back when it has gone unused. The thread that does so runs only while there is any."""
+"""Give cached memory back: after minutes while there is plenty, and within seconds when there is not.
+
+The thread that does so runs only while there is any.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +12,12 @@ import threading
 import time
 from typing import Callable
 
+from ..system import limits
 from ..system.forks import at_fork
 
-IDLE_SECONDS = 8.0
+IDLE_SECONDS = 300.0
+# When less than this share of the machine's or the cgroup's memory is free, only so many seconds.
+_WHEN_SHORT = ((1 / 8, 0.5), (1 / 3, 3.0))
 MAX_CACHED = 32  # segments in each cache
 _TICK_SECONDS = 1.0
 
@@ -52,7 +58,13 @@ def _run(stop: threading.Event) -> None:
         if stop is not _stop:  # `watch` was interrupted
             return
     while not stop.wait(_TICK_SECONDS):
-        _expire(time.monotonic() - IDLE_SECONDS)
+        _expire(time.monotonic() - _seconds_to_keep())
+
+
+def _seconds_to_keep() -> float:
+    free = limits.spare_memory()
+    share = 0.25 if free is None else free / limits.total_memory()
+    return min([IDLE_SECONDS, *(seconds for below, seconds in _WHEN_SHORT if share < below)])
 
 
 def _forget_parents_thread() -> None:

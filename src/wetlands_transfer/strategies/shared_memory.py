@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, check_payload, damaged, is_array, is_raw_array
-from ..memory import copying, idle, receiving, sending, shared
-from ..memory.segment import MappedBytes, Mapping
+from ..memory import allocator, copying, idle, receiving, sending, shared
+from ..memory.segment import Mapping
 from ..strategy import ArgumentTransferStrategy, TransferHandle, unsupported
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
     """The strategy that copies an array once, into reused shared memory, and gives the receiver a view.
 
     Also carries bytes and bytearrays, which the receiver has to copy out. Arrays from `shared_empty` and
-    `shared_copy` go by reference.
+    `shared_copy` go by reference, and a worker's new result is not copied at all.
     """
 
     name = "shared_memory"
@@ -36,9 +36,21 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
     def prepare(self, value: Any) -> TransferHandle:
         return self._prepare(value, repeatable=True)
 
+    def detach_result(self, value: Any) -> Any:
+        """A result that was born in a segment is handed over, if nothing else in the worker reaches it."""
+        return allocator.detach(value) if is_raw_array(value) else value
+
     def prepare_once(self, value: Any) -> TransferHandle:
         """The one receiver gets the segment itself, which is faster to write to than a private view."""
-        return self._prepare(value, repeatable=False)
+        block = allocator.block_under(value)
+        payload = None if block is None else block.hand_over()
+        if payload is not None:
+            payload["layout"] = Layout.of(value).describe()
+            return TransferHandle(payload, {"pinned": block, "note": "handed over with no copy"})
+        handle = self._prepare(value, repeatable=False)
+        if "reusable" in handle.resources and (cause := allocator.why_copied(value)) is not None:
+            handle.resources["note"] = f"copied, because {cause}"
+        return handle
 
     def _prepare(self, value: Any, *, repeatable: bool) -> TransferHandle:
         if not self.supports(value):
@@ -57,7 +69,7 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
             layout = Layout.of(value)
 
             def fill(mapping: Mapping) -> None:
-                copying.copy_array(layout.view(MappedBytes(mapping, layout.nbytes).as_bytes()), value)
+                copying.copy_into(mapping, value, layout)
 
             reusable, payload = sending.write(layout.nbytes, fill, repeatable=repeatable)
             payload["layout"] = layout.describe()
@@ -82,9 +94,12 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
         reusable = handle.resources.pop("reusable", None)
         if reusable is not None:
             sending.retire(reusable)
+        pinned = handle.resources.pop("pinned", None)
+        if pinned is not None:
+            pinned.retire()
 
     def cleanup_can_wait(self, handle: TransferHandle) -> bool:
-        return "reusable" in handle.resources  # it only moves to the idle cache
+        return "block" not in handle.resources  # a segment only becomes idle
 
     def cleanup_global(self) -> None:
         idle.trim()

@@ -36,10 +36,17 @@ def total_memory() -> int:
     if sys.platform == "win32":
         return _windows_memory()[0]
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([total, *(limit for _, _, limit in _cgroup_limits())])
+    return min([total, *(limit for _, _, limit in cgroup_limits())])
 
 
-def available_memory() -> int | None:
+def spare_memory() -> int | None:
+    """What is free without swapping, or None where the system does not say."""
+    if sys.platform == "win32":
+        return min(_windows_memory()[1:])
+    return None if sys.platform == "darwin" else available_memory(with_swap=False)
+
+
+def available_memory(*, with_swap: bool = True) -> int | None:
     """What can still be allocated without anything being killed, or None where the system does not say."""
     if sys.platform == "win32":
         return _windows_memory()[1]
@@ -47,10 +54,10 @@ def available_memory() -> int | None:
         return total_memory()
     try:
         system = _read_table("/proc/meminfo")
-        free = (system["MemAvailable:"] + system["SwapFree:"]) * 1024
+        free = (system["MemAvailable:"] + with_swap * system["SwapFree:"]) * 1024
         if has_strict_overcommit():
             free = min(free, (system["CommitLimit:"] - system["Committed_AS:"]) * 1024)
-        for folder, (_, usage, cache_keys), limit in _cgroup_limits():
+        for folder, (_, usage, cache_keys), limit in cgroup_limits():
             statistics = _read_table(f"{folder}/memory.stat")
             cache = sum(statistics.get(key, 0) for key in cache_keys)
             free = min(free, limit - int(_read(f"{folder}/{usage}")) + cache)
@@ -67,7 +74,7 @@ def has_strict_overcommit() -> bool:
         return False
 
 
-def _cgroup_limits() -> list[tuple[str, _Files, int]]:
+def cgroup_limits() -> list[tuple[str, _Files, int]]:
     """Each cgroup above this process that limits memory. A container sees its own as the root."""
     try:
         groups = [line.split(":", 2) for line in _read("/proc/self/cgroup").splitlines()]
@@ -101,10 +108,10 @@ def _read_table(path: str) -> dict[str, int]:
 
 if sys.platform == "win32":
 
-    def _windows_memory() -> tuple[int, int]:
-        """Physical memory in all, and what can still be committed."""
+    def _windows_memory() -> tuple[int, int, int]:
+        """Physical memory in all, what can still be committed, and the physical memory that is free."""
         import ctypes
 
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which starts with its own length
         ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
-        return status[1], status[4]
+        return status[1], status[4], status[2]

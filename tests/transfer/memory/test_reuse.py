@@ -97,18 +97,15 @@ def test_the_idle_cache_is_capped_in_bytes_and_in_segments(monkeypatch):
     assert churn(10) == 3
 
 
-@pytest.mark.needs("long")
-def test_idle_segments_are_given_back_on_both_sides(env, backend):
+def test_idle_segments_are_given_back_on_both_sides(env, monkeypatch):
     worker = env.execute(TARGETS, "pid")
-    if backend == "named":  # the real wait is needed only once
-        shorten = "setattr(sys.modules['wetlands_transfer.memory.idle'], 'IDLE_SECONDS', 0.1)"
-        env.execute(TARGETS, "evaluate", shorten)
     env.execute(TARGETS, "invert", image(1))
     assert mapped_segments() and mapped_segments(worker)
-    if backend == "named":
-        idle.trim()
+    monkeypatch.setattr(idle, "IDLE_SECONDS", 0.1)
+    env.execute(
+        TARGETS, "evaluate", "setattr(sys.modules['wetlands_transfer.memory.idle'], 'IDLE_SECONDS', 0.1)"
+    )
     wait_until(lambda: not mapped_segments() and not mapped_segments(worker))
-    assert idle.IDLE_SECONDS <= 9
 
 
 junk = st.recursive(

@@ -1,0 +1,184 @@
+"""Have NumPy make a worker's large arrays in segments, so that returning one copies nothing.
+
+`native/allocator.c` does the allocating. A result is first `detach`ed: its memory is pinned, and seen through
+an array that does not keep it alive. If NumPy has freed the memory by the time that array is prepared,
+nothing in this process can reach it, and it is handed over. Otherwise it is copied, like any other.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import ctypes
+import os
+import sys
+import weakref
+from typing import TYPE_CHECKING, Any
+
+from ..arrays import Layout, address_of, is_array
+from ..errors import TransferError
+from ..system import limits
+from . import backends, idle, native
+
+if TYPE_CHECKING:
+    from ..arrays import Array
+
+MIN_BYTES = 512 << 10  # as in allocator.c
+
+_SET_HANDLER, _GET_HANDLER = 304, 305  # in NumPy's table of C functions
+_CAPSULE_NAME = b"mem_handler"
+_Facts = ctypes.c_uint64 * 4
+
+
+class _Installed:
+    """The allocator, ready for one NumPy."""
+
+    def __init__(self, library: native.Library, core: Any) -> None:
+        pointer, anything = ctypes.c_void_p, ctypes.py_object
+        open_capsule = ctypes.PYFUNCTYPE(pointer, anything, ctypes.c_char_p)(
+            ("PyCapsule_GetPointer", ctypes.pythonapi)
+        )
+        new_capsule = ctypes.PYFUNCTYPE(anything, pointer, ctypes.c_char_p, pointer)(
+            ("PyCapsule_New", ctypes.pythonapi)
+        )
+        table = ctypes.cast(open_capsule(core._ARRAY_API, None), ctypes.POINTER(pointer))
+        default = contextvars.Context().run(ctypes.PYFUNCTYPE(anything)(table[_GET_HANDLER]))
+        for folder, (_, usage, keys), limit in limits.cgroup_limits():
+            texts = (f"{folder}/{usage}", f"{folder}/memory.stat", *(f"{key} " for key in keys))
+            library.add_limit(limit, *map(os.fsencode, texts))
+        settings = (backends.new_token(), limits.total_memory() // 4, limits.descriptor_budget() // 2)
+        handler = library.handler(open_capsule(default, _CAPSULE_NAME), *settings)
+        self.library = library
+        self.process = int(os.readlink("/proc/self"))  # as in `memfd`
+        self.capsule = new_capsule(handler, _CAPSULE_NAME, None)
+        self.set_handler = ctypes.PYFUNCTYPE(anything, anything)(table[_SET_HANDLER])
+        # Arrays that are freed as the interpreter ends still open the capsule, which borrows its name.
+        ctypes.pythonapi.Py_IncRef(anything(_CAPSULE_NAME))
+
+    def expire(self, cutoff: float) -> bool:
+        self.library.expire(cutoff)
+        return True  # any array may be freed at any time
+
+
+_state: _Installed | str | None = None  # or why it cannot be; None until NumPy has been imported
+
+
+def _obstacle() -> str | None:
+    """Why a worker with this process's NumPy would copy every result, if it would."""
+    import numpy as np
+
+    library = native.load()
+    if isinstance(library, str):
+        return library
+    if [int(part) for part in np.__version__.split(".")[:2]] < [1, 22]:
+        return f"NumPy {np.__version__} takes no allocator, which 1.22 does"
+    if backends.backend_name() != "memfd" or limits.has_strict_overcommit():
+        return "the allocator needs the memfd backend, and a system that overcommits memory"
+    return None
+
+
+def describe() -> list[tuple[str, str]]:
+    """Which ways large copies and results take here, for `doctor`."""
+    library = native.load()
+    try:
+        reason = _obstacle()
+    except TransferError as error:
+        reason = str(error)
+    copies = (
+        f"NumPy's, because {library}"
+        if isinstance(library, str)
+        else f"native, by {library.instructions().decode()}"
+    )
+    return [
+        ("copies", copies),
+        ("results", f"copied, because {reason}" if reason else "handed over with no copy"),
+    ]
+
+
+def activate() -> None:
+    """Use the allocator in the current context, which new threads do not inherit. NumPy is not imported."""
+    global _state
+    if _state is None and "numpy" in sys.modules:
+        _state = _install()
+    if isinstance(_state, _Installed):
+        _state.set_handler(_state.capsule)
+
+
+def _install() -> _Installed | str:
+    try:
+        reason, library = _obstacle(), native.load()
+        if reason is not None or isinstance(library, str):
+            return str(reason)
+        core = sys.modules.get("numpy._core._multiarray_umath") or sys.modules["numpy.core._multiarray_umath"]
+        installed = _Installed(library, core)
+    except Exception as error:  # such as a module that only calls itself NumPy
+        return f"the allocator cannot be installed ({type(error).__name__}: {error})"
+    idle.caches.append(installed.expire)
+    idle.watch()
+    return installed
+
+
+class PinnedBlock:
+    """The base of a detached array. Its memory stays as it is for as long as this lives."""
+
+    def __init__(self, installed: _Installed, number: int, address: int, nbytes: int) -> None:
+        self._installed, self._library = installed, installed.library
+        self._number = number
+        self.nbytes = nbytes
+        self.__array_interface__ = {
+            "version": 3,
+            "typestr": "|u1",
+            "shape": (nbytes,),
+            "data": (address, False),
+        }
+
+    def __del__(self) -> None:
+        self._library.unpin(self._number)
+
+    def hand_over(self) -> dict[str, Any] | None:
+        """What `receiving.receive` needs, or None if NumPy has not freed the memory."""
+        facts = _Facts()
+        if not self._library.send(self._number, self.nbytes, facts):
+            return None
+        token, capacity, fd, generation = facts
+        return {
+            "segment": (token, capacity, "memfd", (self._installed.process, fd)),
+            "generation": generation,
+        }
+
+    def retire(self) -> None:
+        self._library.retire(self._number)
+
+
+def detach(array: Array) -> Array:
+    """An equal array over the same memory, whose base is a `PinnedBlock`; or else the array itself."""
+    if not isinstance(_state, _Installed) or array.nbytes <= MIN_BYTES // 2 or not array.flags.forc:
+        return array
+    # Dropping it must run nobody's code, which could change the memory before it is copied.
+    np, base = sys.modules["numpy"], array.base
+    if weakref.getweakrefcount(array) or not (
+        base is None or (type(base) is np.ndarray and base.base is None and not weakref.getweakrefcount(base))
+    ):
+        return array
+    address = address_of(array)
+    number = _state.library.pin(address, array.nbytes)
+    if number < 0:
+        return array
+    detached: Array = Layout.of(array).view(np.asarray(PinnedBlock(_state, number, address, array.nbytes)))
+    return detached
+
+
+def block_under(value: Any) -> PinnedBlock | None:
+    """The block of an array that `detach` made."""
+    block = getattr(value.base, "base", None) if _state is not None and is_array(value) else None
+    return block if type(block) is PinnedBlock and value.flags.forc and value.nbytes == block.nbytes else None
+
+
+def why_copied(value: Any) -> str | None:
+    """For the record of a large array that leaves a worker."""
+    if _state is None or not is_array(value) or value.nbytes < MIN_BYTES:
+        return None
+    if isinstance(_state, str):
+        return _state
+    if block_under(value) is not None:
+        return "something in the worker can still reach its memory"
+    return "it is not the whole of a new array from the allocator, returned alone or in plain containers"

@@ -1,0 +1,64 @@
+"""The native part copies exactly, and the package installs with it or without it."""
+
+import os
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import uv
+from hypothesis import given
+from hypothesis import strategies as st
+
+from wetlands_transfer.memory import copying, native
+
+from support import ROOT, run_program
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the native part is for Linux")
+
+MIB = 1 << 20
+SOURCE = np.random.default_rng(0).integers(1, 256, 10 * MIB, np.uint8)
+
+
+@pytest.mark.needs("compiler")
+@given(st.integers(0, 99), st.integers(0, 99), st.integers(0, 300) | st.integers(9 * MIB, 9 * MIB + 300))
+def test_a_streaming_copy_at_any_alignment_writes_its_range_and_no_more(start, at, size):
+    target = np.zeros(size + 200, np.uint8)
+    native.load().copy(target.ctypes.data + at, SOURCE.ctypes.data + start, size)
+    assert np.array_equal(target[at : at + size], SOURCE[start : start + size])
+    assert not target[:at].any() and not target[at + size :].any()
+
+
+@pytest.mark.parametrize("setting", [pytest.param("1", marks=pytest.mark.needs("compiler")), "0"])
+def test_large_arrays_are_copied_alike_in_every_order(monkeypatch, setting):
+    monkeypatch.setenv("WETLANDS_NATIVE", setting)
+    monkeypatch.setattr(copying, "_PIECE_BYTES", 3 * MIB + 1)
+    assert isinstance(native.load(), native.Library) == (setting == "1")
+    plane = SOURCE.view(">u2").reshape(1024, -1)
+    for source in (plane, plane.T, plane[::-1]):
+        for order in "CF":
+            target = np.zeros_like(source, order=order)
+            copying.copy_array(target, source)
+            assert np.array_equal(target, source)
+
+
+@pytest.mark.needs("compiler", "index")
+@pytest.mark.parametrize("compiler", ["cc", "no-such-compiler"])
+def test_a_wheel_is_built_from_the_source_archive_with_or_without_a_compiler(tmp_path, compiler):
+    command = [uv.find_uv_bin(), "build", "--quiet", "--python", sys.executable, "--out-dir", tmp_path, ROOT]
+    subprocess.run(command, env={**os.environ, "CC": compiler}, check=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert wheel.name.endswith("-any.whl") == (compiler != "cc")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "installed")
+    program = """
+        import numpy as np
+        from wetlands_runtime import EnvironmentManager, cli
+        task = EnvironmentManager().main_environment.submit("numpy", "invert", np.zeros(1 << 24, "u1"))
+        assert (task.wait_for().result == 255).all()
+        print(task.transfers[-1].reason)
+        cli.main(["doctor"])
+    """
+    printed = run_program(program, tmp_path, env={"PYTHONPATH": str(tmp_path / "installed")}).stdout
+    assert printed.count("handed over" if compiler == "cc" else "the native part was not built") >= 2
