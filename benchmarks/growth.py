@@ -11,32 +11,19 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 
+import imaging
 import numpy as np
 import psutil
 from contenders import WORKLOADS
 from driver import MIB, check, image, round_trip, timed
+from timing import call, duration, in_turn
 
 from wetlands_runtime import EnvironmentManager
 from wetlands_transfer import registry, shared_empty
 
 GIB = 1024 * MIB
-
-
-def duration(seconds):
-    return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
-
-
-def in_turn(rounds, *steps):
-    """The median of each step's result, after one unmeasured round."""
-    results = [[step() for step in steps] for _ in range(rounds + 1)][1:]
-    return [statistics.median(column) for column in zip(*results)]
-
-
-def call(env, expected, function, *args, **options):
-    seconds, result = timed(lambda: env.execute(WORKLOADS, function, args, **options))
-    check(result == expected)
-    return seconds
 
 
 def shared_array(env):
@@ -84,6 +71,20 @@ def by_plugin(env):
         registry.unregister_strategy("frames")
     against = f"`shared_memory`, {duration(built_in)}"
     yield "example plugin, 256 MiB changed in place", duration(ours), against, ours / built_in, 1.1
+
+
+def after_a_pause(env):
+    array = image(GIB)
+
+    def trip(pause):
+        time.sleep(pause)
+        return round_trip(lambda array: env.execute(WORKLOADS, "invert", array), array)
+
+    trip(0)
+    steady = statistics.median(trip(0) for _ in range(7))
+    paused = statistics.median(trip(30) for _ in range(3))
+    against = f"with no pause, {duration(steady)}"
+    yield "1 GiB round trip after 30 idle seconds", duration(paused), against, paused / steady, 1.3
 
 
 def launch(_):
@@ -203,7 +204,7 @@ def extra_copies(env):
             check(env.execute(WORKLOADS, "invert", array).min() == ~top)
         extra = growth[0] - GIB  # the function's own result
         what = f"peak memory beside the function's own, 1 GiB round trip, {name}"
-        yield what, f"{extra / MIB:.0f} MiB", "one copy each way", extra / (2 * GIB), ONE_COPY
+        yield what, f"{extra / MIB:.0f} MiB", "one copy", extra / GIB, ONE_COPY
 
 
 FLAT = 1.25  # what we take "flat" to mean
@@ -212,6 +213,10 @@ MEASUREMENTS = [
     shared_array,
     by_file,
     by_plugin,
+    after_a_pause,
+    imaging.pipeline,
+    imaging.by_imageio,
+    imaging.by_zarr,
     launch,
     plain_containers,
     per_byte,

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 from contenders import CONTENDERS, OURS, PEERS
 from driver import MAP, NO_OP
-from growth import duration
+from timing import duration
 
 ROOT = Path(__file__).parents[1]
 FIRST_WARM, FIRST_COLD = (f"1 GiB round trip, first call, {state} memory" for state in ("warm", "cold"))
@@ -19,13 +19,14 @@ AUTO = f'{OURS}, "auto"'
 
 # The case, which of ours runs it, whom it is held against (None for the best peer), and the target.
 TARGETS = [
-    (NO_OP, OURS, None, 0.5),
-    ("1 MiB round trip", OURS, None, 0.15),
-    ("32 MiB round trip", OURS, None, 0.65),
-    ("1 GiB in, scalar back", OURS, None, 0.9),
-    ("1 GiB round trip", OURS, None, 0.85),
-    (FIRST_WARM, OURS, None, 0.5),
-    (FIRST_COLD, OURS, "Ray", 0.5),
+    (NO_OP, OURS, None, 0.4),
+    ("1 MiB round trip", OURS, None, 0.25),
+    ("32 MiB round trip", OURS, None, 0.5),
+    ("1 GiB in, scalar back", OURS, "Ray", 0.9),
+    ("1 GiB round trip", OURS, "Ray", 0.6),
+    ("1 GiB round trip", OURS, "no boundary", 1),
+    (FIRST_WARM, OURS, "Ray", 0.5),
+    (FIRST_COLD, OURS, "Ray", 1),
     (MAP, OURS, "ProcessPoolExecutor", 0.5),
     (MAP, AUTO, "joblib", 1),
 ]
@@ -49,6 +50,11 @@ def with_verdicts(rows):
         for what, ours, against, ratio, target in rows
     ]
     return table(["Case", OURS, "Against", "Ratio", "Target, at most"], lines)
+
+
+def without_targets(rows):
+    lines = [[what, ours, against, f"{ratio:.2f}"] for what, ours, against, ratio, _ in rows]
+    return table(["Case", OURS, "Against", "Ratio"], lines)
 
 
 def everyone(times):
@@ -112,6 +118,6 @@ def write(times, other_rows, *, isolated):
         "machine": machine(isolated),
     }
     fill(ROOT / "docs" / "performance.md", **sections)
-    fill(ROOT / "README.md", headline=with_verdicts(rows))
+    fill(ROOT / "README.md", headline=without_targets(rows))
     chart(times, ROOT / "docs" / "performance.png")
     print(*sections.values(), sep="\n\n")

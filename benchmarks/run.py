@@ -18,6 +18,7 @@ import numpy as np
 import report
 from contenders import CONTENDERS, OURS, QUIET
 from driver import ARRAY_CASES, MAP, NO_OP, Driver
+from timing import duration
 
 ROUNDS, FRESH_POOLS = 3, 5
 WARM_UPS = 10  # Ray needs about as many to reach its steady state
@@ -55,7 +56,7 @@ def steady_state():
                 medians[name].append(statistics.median(driver.run(case, WARM_UPS, BUDGET_SECONDS)[1]))
         for name, rounds in medians.items():
             times[case][name] = statistics.median(rounds)
-            print(case, name, *map(growth.duration, rounds), sep="; ", flush=True)
+            print(case, name, *map(duration, rounds), sep="; ", flush=True)
     return times
 
 
@@ -81,7 +82,7 @@ def first_calls():
     cases = {report.FIRST_WARM: warm, report.FIRST_COLD: cold, report.LAUNCH: launch}
     for case, by_name in cases.items():
         for name, times in by_name.items():
-            print(case, name, *map(growth.duration, times), sep="; ", flush=True)
+            print(case, name, *map(duration, times), sep="; ", flush=True)
     return {
         case: {name: statistics.median(times) for name, times in by_name.items()}
         for case, by_name in cases.items()

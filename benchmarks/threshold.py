@@ -4,7 +4,7 @@ import functools
 
 from contenders import WORKLOADS
 from driver import image, round_trip
-from growth import duration, in_turn
+from timing import duration, in_turn
 
 from wetlands_runtime import EnvironmentManager
 

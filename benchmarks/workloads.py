@@ -19,6 +19,14 @@ def brighten(value):
     return int(pixels[-1, -1])
 
 
+def segment(stack):
+    """Filter, threshold and label."""
+    from scipy import ndimage
+
+    smooth = ndimage.uniform_filter(stack, (1, 3, 3))
+    return ndimage.label(smooth > 1000)[0]
+
+
 def double(number):
     return number * 2
 

@@ -145,6 +145,10 @@ class Runner:
             self._announced = (call.module, call.function)
             self._announce(target_name(call))
 
+    def _use_allocator(self) -> None:
+        if self._announce is not None:
+            activate_allocator()
+
     def _enter_directory(self, call: Call) -> None:
         self._module_count = len(sys.modules)
         if call.directory is not None and self._announce is not None:
@@ -165,14 +169,14 @@ class Runner:
             # The module comes first: the arguments may be of its classes.
             function = targets.find(call.module, call.function, self._label) if call.module else None
             task.use(self.table())  # with what the module has registered
+            self._use_allocator()
             values = [] if call.mode == "batch" else unpack_values(blobs)
             function = values.pop(0) if function is None else function
             if settings is not None:
                 context.enter(settings, unpack_values, function)
             if len(sys.modules) != self._module_count:  # a module may move elsewhere as it is imported
                 self._enter_directory(call)
-            if self._announce is not None:
-                activate_allocator()
+                self._use_allocator()  # or may be NumPy
             if call.mode == "batch":
                 return self._run_batch(function, Batch.from_blobs(blobs), task)
             kwargs: dict[str, Any] = {}
