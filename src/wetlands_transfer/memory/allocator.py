@@ -32,7 +32,7 @@ _Facts = ctypes.c_uint64 * 4
 class _Installed:
     """The allocator, ready for one NumPy."""
 
-    def __init__(self, library: native.Library, core: Any) -> None:
+    def __init__(self, library: native.NativeLibrary, core: Any) -> None:
         pointer, anything = ctypes.c_void_p, ctypes.py_object
         open_capsule = ctypes.PYFUNCTYPE(pointer, anything, ctypes.c_char_p)(
             ("PyCapsule_GetPointer", ctypes.pythonapi)

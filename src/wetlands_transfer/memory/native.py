@@ -27,7 +27,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {
 }
 
 
-class Library:
+class NativeLibrary:
     """The library's functions, without their prefix."""
 
     def __init__(self) -> None:
@@ -40,17 +40,17 @@ class Library:
         raise AttributeError(name)
 
 
-def load() -> Library | str:
+def load() -> NativeLibrary | str:
     """The library, or else why there is none."""
     return f"{NATIVE_VARIABLE} is 0" if os.environ.get(NATIVE_VARIABLE) == "0" else _load()
 
 
 @functools.lru_cache(maxsize=None)
-def _load() -> Library | str:
+def _load() -> NativeLibrary | str:
     if not os.path.exists(_PATH):
         return "the native part was not built, which takes Linux and a C compiler"
     try:
-        library = Library()
+        library = NativeLibrary()
     except (OSError, AttributeError) as error:
         return f"the native part does not load ({error})"
     return library if library.version() == _VERSION else "the native part is of another release"

@@ -34,7 +34,7 @@ def test_a_streaming_copy_at_any_alignment_writes_its_range_and_no_more(start, a
 def test_large_arrays_are_copied_alike_in_every_order(monkeypatch, setting):
     monkeypatch.setenv("WETLANDS_NATIVE", setting)
     monkeypatch.setattr(copying, "_PIECE_BYTES", 3 * MIB + 1)
-    assert isinstance(native.load(), native.Library) == (setting == "1")
+    assert isinstance(native.load(), native.NativeLibrary) == (setting == "1")
     plane = SOURCE.view(">u2").reshape(1024, -1)
     for source in (plane, plane.T, plane[::-1]):
         for order in "CF":
