@@ -12,6 +12,10 @@ def make(library):
     return values, {name: facts(value) for name, value in values.items()}
 
 
+def of_each(library):
+    return make(library)[1]
+
+
 def names_in(library):
     made[library] = make(library)
     return list(made[library][0])

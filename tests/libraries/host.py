@@ -1,26 +1,22 @@
 """Runs in the newest stack, which plays the host: the tests' own interpreter has few of these libraries."""
 
 import contextlib
-import logging
 import tempfile
 
 import facts
 
 from wetlands_runtime import EnvironmentManager
 from wetlands_transfer import TransferError
+from wetlands_transfer.engine import forward_warnings
 
 
 @contextlib.contextmanager
 def hosting(path):
     """An environment at `path`, and the list of the warnings that are logged meanwhile."""
-    handler, logged = logging.Handler(logging.WARNING), []
-    handler.emit = lambda record: logged.append(record.getMessage())
-    logging.getLogger("wetlands_transfer").addHandler(handler)
-    try:
-        with tempfile.TemporaryDirectory() as root, EnvironmentManager(root) as manager:
-            yield manager.load("other", path), logged
-    finally:
-        logging.getLogger("wetlands_transfer").removeHandler(handler)
+    logged = []
+    forward_warnings(lambda topic, text: logged.append(text))  # not to the host of this host
+    with tempfile.TemporaryDirectory() as root, EnvironmentManager(root) as manager:
+        yield manager.load("other", path), logged
 
 
 def exchange(path, library):

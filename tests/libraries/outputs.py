@@ -73,7 +73,7 @@ def sparse():
     made["duplicates"] = scipy.sparse.coo_matrix(([1, 2, 0], ([0, 0, 1], [1, 1, 1])), shape=(2, 3))
     made["unsorted"] = scipy.sparse.csr_matrix(([1, 2], [2, 0], [0, 2]), shape=(1, 3))
     made["empty"] = scipy.sparse.dok_matrix((3, 4), dtype="i2")
-    made["blocks"] = scipy.sparse.bsr_matrix(dense, blocksize=(2, 2))
+    made["blocks"] = scipy.sparse.bsr_matrix(dense, blocksize=(4, 1))
     made["large"] = scipy.sparse.random(600, 600, 0.2, "csr", random_state=0)
     return made
 

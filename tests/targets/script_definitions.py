@@ -258,7 +258,7 @@ class Point:
 class Track:
     start: Point
     scale: dataclasses.InitVar[int] = 1
-    steps: list[Point] = dataclasses.field(default_factory=list, repr=False, metadata={"unit": "px"})
+    steps: typing.List[Point] = dataclasses.field(default_factory=list, repr=False, metadata={"unit": "px"})  # noqa: UP006
 
     def __post_init__(self, scale):
         self.steps.append(Point(self.start.x * scale))
@@ -363,3 +363,73 @@ def case_named_tuples():
         SPAN._asdict(),
         LongPair(1).total(),
     )
+
+
+Label = typing.NewType("Label", int)
+
+
+@typing.runtime_checkable
+class HasArea(typing.Protocol):
+    def area(self): ...
+
+
+@typing.runtime_checkable
+class HasSides(HasArea, typing.Protocol):
+    sides: int
+
+
+def case_new_types_and_protocols():
+    answers = [isinstance(value, kind) for value in (SQUARE, "text") for kind in (HasArea, HasSides)]
+    return Label(4), Label.__supertype__, answers, issubclass(Square, HasArea), issubclass(str, HasArea)
+
+
+@dataclasses.dataclass
+class Node:
+    ratio: Ratio
+    parent: typing.Optional["Node"] = None
+    colour: "Colour" = Colour.RED
+
+
+def annotated(node: Node, label: Label, ratios: "typing.Sequence[Ratio]") -> typing.Union[Span, None]:  # noqa: UP007
+    return None
+
+
+def case_annotations():
+    function, fields = typing.get_type_hints(annotated), typing.get_type_hints(Node)
+    return (
+        (function["node"] is Node, function["label"].__name__, typing.get_args(function["ratios"])),
+        [each.__name__ for each in typing.get_args(function["return"])],
+        (fields["ratio"], typing.get_args(fields["parent"])[0] is Node, fields["colour"] is Colour),
+        [field.name for field in dataclasses.fields(Node) if field.type is Ratio],
+    )
+
+
+class Timed:
+    def __init__(self, function):
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args):
+        return self.__wrapped__(*args)
+
+
+@Timed
+def tripled(x: int) -> int:
+    return 3 * x
+
+
+def case_a_decorator_that_is_a_class():
+    return tripled(2), tripled.__name__
+
+
+class Describer:
+    @functools.singledispatchmethod
+    def describe(self, value):
+        return "something"
+
+    @describe.register(int)
+    def _(self, value):
+        return "a number"
+
+
+def case_single_dispatch_methods():
+    return Describer().describe(1), Describer().describe("")

@@ -2,14 +2,18 @@
 
 import importlib
 import inspect
-import runpy
+import sys
+import types
 
 from wetlands_transfer.code.source import source_of
 from wetlands_transfer.peer import Peer
 
 
 def definition_from(path, name):
-    return runpy.run_path(path, run_name="a_script")[name]
+    module = sys.modules["__main__"] = types.ModuleType("__main__")
+    with open(path, "rb") as file:
+        exec(compile(file.read(), path, "exec"), vars(module))
+    return getattr(module, name)
 
 
 def count_found(names):

@@ -29,15 +29,20 @@ def find(module_path: str, function: str, label: str) -> Callable[..., Any]:
     except (ImportError, AttributeError) as error:
         _hint_at_lost_neighbour(error)
         raise
+    return member(target, module_path, function)
+
+
+def member(target: Any, owner: str, function: str) -> Callable[..., Any]:
+    """The function that a dotted name means in a module or an object, which errors call `owner`."""
     for name in function.split("."):
         try:
             target = getattr(target, name)
         except AttributeError:
             close = difflib.get_close_matches(name, dir(target), n=1)
             remedy = f"Did you mean {close[0]!r}?" if close else "If it is new, exit() reloads the module."
-            raise AttributeError(f"{module_path} has no function {function!r}. {remedy}") from None
+            raise AttributeError(f"{owner} has no function {function!r}. {remedy}") from None
     if not callable(target):
-        raise TypeError(f"{function!r} in {module_path} is a {type(target).__name__}. Name a function.")
+        raise TypeError(f"{function!r} in {owner} is a {type(target).__name__}. Name a function.")
     found: Callable[..., Any] = target
     return found
 

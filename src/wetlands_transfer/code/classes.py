@@ -15,6 +15,7 @@ import types
 import weakref
 from typing import Any, NamedTuple
 
+from ..errors import TransferError
 from ..peer import Peer
 from ..values.load_as import LoadAs
 from . import generated, locations, type_hints
@@ -24,7 +25,7 @@ from .locations import modules_behind
 _AUTOMATIC = frozenset(
     {"__dict__", "__weakref__", "__slots__", "__slotnames__", "__orig_bases__", "__parameters__", "_abc_impl"}
     | {"__annotations__", "__annotate_func__", "__annotations_cache__", "__type_params__"}
-    | {"__annotate__", "__firstlineno__", "__static_attributes__"}
+    | {"__annotate__", "__classdictcell__", "__firstlineno__", "__static_attributes__"}
 )
 
 
@@ -89,6 +90,8 @@ def _is_slot(cls: type, value: Any) -> bool:
 def _portable(value: Any) -> Any:
     if type(value) is functools.cached_property:  # it holds a lock before Python 3.12
         return LoadAs(_new_cached_property, value.func, value.attrname)
+    if type(value) is functools.singledispatchmethod:  # its other attributes differ between versions
+        return LoadAs(_new_dispatching_method, value.func, dict(value.dispatcher.registry))
     return value
 
 
@@ -127,7 +130,13 @@ def _find_or_make(
             return own
     if cls is None:
         make, *arguments = recipe
-        made = make(*arguments, body)
+        try:
+            made = make(*arguments, body)
+        except Exception as error:
+            raise TransferError(
+                f"the class {body['__qualname__']} cannot be made apart from its class statement "
+                f"({type(error).__name__}: {error}). Define it in a module file, and import it from there."
+            ) from error
         _identities[made] = _Identity(token, True, kept_by_host)
         cls = _classes.setdefault(token, made)
         if location is not None:
@@ -143,6 +152,13 @@ def _new_cached_property(function: Any, name: str) -> Any:
     descriptor = functools.cached_property(function)
     descriptor.attrname = name
     return descriptor
+
+
+def _new_dispatching_method(function: Any, overloads: dict[type, Any]) -> Any:
+    method = functools.singledispatchmethod(function)
+    for cls, overload in overloads.items():
+        method.register(cls, overload)
+    return method
 
 
 def _fill(cls: Any, state: tuple[Any, ...]) -> None:

@@ -39,6 +39,8 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
     if namespace is vars(functools) and "registry" in vars(function):  # its cache cannot be pickled
         overloads = dict(vars(function)["registry"])
         return functools.singledispatch, (overloads[object],), overloads, None, None, _fill_overloads
+    if function.__code__.co_name == "__annotate__":  # Python 3.14 writes these, and decorators keep them
+        return type_hints.reduce_annotator(function, peer)
     code, body = _body_of(function, peer)
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
     read, mentioned = _names_in(code)

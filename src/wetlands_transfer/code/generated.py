@@ -22,7 +22,7 @@ from . import type_hints
 _WRITERS = frozenset({"collections", "dataclasses", "enum", "typing", "typing_extensions"})
 _PROTOCOL_MACHINERY = frozenset(
     {"_is_runtime_protocol", "__protocol_attrs__", "__callable_proto_members_only__"}
-    | {"__non_callable_proto_members__"}
+    | {"__non_callable_proto_members__", "__typing_is_deprecated_inherited_runtime_protocol__"}
 )
 _DATACLASS_OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
 _FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "hash", "compare")
@@ -35,6 +35,10 @@ def is_generated(cls: Any, name: str) -> bool:
     if isinstance(cls, enum.EnumMeta) and _is_enum_machinery(cls, name, value):
         return True
     if name in ("__dataclass_fields__", "__dataclass_params__") or name in _PROTOCOL_MACHINERY:
+        return True
+    if name in ("__closed__", "__extra_items__") or (
+        name == "__doc__" and type(value).__module__ in _WRITERS
+    ):
         return True
     if _is_named_tuple(cls) and name in cls._fields:
         return True

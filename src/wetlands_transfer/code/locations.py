@@ -113,7 +113,7 @@ def reachable(module: ModuleType | None, peer: Peer) -> Location | None:
     if checksum is None or (peer.offer_file is not None and not peer.offer_file(path, module.__name__)):
         return None
     # An unknown receiver is not our worker, so it keeps the version that it has.
-    return Location(path, module.__name__, checksum if peer.python else None)
+    return Location(hosts_file(module) or path, module.__name__, checksum if peer.python else None)
 
 
 def modules_behind(values: Any, peer: Peer) -> list[ModuleType]:

@@ -70,6 +70,10 @@ def loaded_from(path: str) -> ModuleType | None:
     return _by_file.get(path, (None, None))[1]
 
 
+def checksum_when_run(path: str) -> int | None:
+    return _checksums.get(path)
+
+
 def checksum_of(path: str) -> int:
     with open(path, "rb") as file:
         return zlib.crc32(file.read())

@@ -9,6 +9,7 @@ from __future__ import annotations
 import collections
 import importlib
 import os
+import sys
 import weakref
 from typing import Any
 
@@ -25,7 +26,7 @@ _unfinished: dict[int, Any] = {}  # by the id of what we made, its plain functio
 
 def reduce(value: Any, peer: Peer) -> Any:
     kind = type(value).__name__
-    if kind not in ("CPUDispatcher", "DUFunc", "GUFunc"):
+    if kind not in ("CPUDispatcher", "DUFunc", "GUFunc", "StencilFunc"):
         return NotImplemented
     named = reduce_named(value, peer)
     if named is not None:
@@ -40,6 +41,9 @@ def reduce(value: Any, peer: Peer) -> Any:
         decorator, function = "vectorize", value._dispatcher.py_func
         options = {**value._dispatcher.targetoptions, "identity": value.identity}
         signatures, is_frozen = list(value._dispatcher.overloads), value._frozen
+    elif kind == "StencilFunc":
+        decorator, function = "stencil", value.kernel_ir.func_id.func
+        arguments, options, signatures, is_frozen = [value.mode], dict(value.options), [], False
     else:
         builder = value.gufunc_builder
         decorator, function = "guvectorize", builder.py_func
@@ -63,6 +67,8 @@ def reduce(value: Any, peer: Peer) -> Any:
 def _decorate(key: str, decorator: str, arguments: list[Any], options: dict[str, Any], function: Any) -> Any:
     made = _kept.get(key)
     if made is None or (id(made) in _unfinished and _unfinished[id(made)] is not function):
+        if function.__module__ not in sys.modules:  # numba could not link its calls to itself
+            function.__module__ = "__main__"
         made = getattr(importlib.import_module("numba"), decorator)(*arguments, **options)(function)
         _kept[key], _unfinished[id(made)] = made, function
         if len(_kept) > _MAX_KEPT:

@@ -7,6 +7,7 @@ works, and as text if that object cannot cross.
 from __future__ import annotations
 
 import functools
+import importlib
 import re
 import sys
 import types
@@ -41,6 +42,16 @@ def portable(annotation: Any, peer: Peer) -> Any:
     if annotation is None or type(annotation) is str or (is_class and annotation.__module__ == "builtins"):
         return annotation
     return _if_possible(annotation, annotation.__qualname__ if is_class else repr(annotation), peer)
+
+
+def reduce_annotator(function: Any, peer: Peer) -> tuple[Any, ...]:
+    library = importlib.import_module("annotationlib")
+    found = library.call_annotate_function(function, library.Format.FORWARDREF)
+    return functools.partial, (_annotate, {name: portable(each, peer) for name, each in found.items()})
+
+
+def _annotate(found: dict[str, Any], format: int) -> dict[str, Any]:
+    return dict(found)
 
 
 def of_class(cls: type, peer: Peer) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from ..routing.resolution import Route, resolve, stays_inline
 from ..routing.table import Table
 from ..values import places
 from ..values.load_as import LoadAs
+from ..values.zarr_arrays import is_short_lived
 
 # The C pickler handles these without asking us, unless it is made to ask about every object.
 BUILT_IN_TYPES = frozenset({bytes, bytearray, dict, list, tuple, set, frozenset})
@@ -144,7 +145,10 @@ class Router(ValuePickler):
         return True
 
     def route(self, value: Any) -> Route:
-        route = resolve(self.table, value, self.named, self.default, self.peer.remote)
+        if self.peer.is_host and is_short_lived(value):
+            route = Route(GENERAL, "copied, since it lies in a temporary folder of the worker")
+        else:
+            route = resolve(self.table, value, self.named, self.default, self.peer.remote)
         if value is self._root:
             self.root_route = route
         return route

@@ -34,16 +34,23 @@ def _for_any_peer(*reducers: Callable[[Any], Any]) -> Adapter:
     return adapter
 
 
+def _reduce_struct(value: Any) -> Any:
+    return (type(value), (value.format,)) if type(value).__name__ == "Struct" else NotImplemented
+
+
 # By top-level package, for classes whose own pickles are slow, lossy or tied to one version. Each
 # returns what `__reduce__` would, or NotImplemented. An array that is its first argument gets its place.
 _ADAPTERS: dict[str, Adapter] = {
-    "numpy": _for_any_peer(numpy_values.reduce_result, random_generators.reduce_numpy),
+    "_struct": _for_any_peer(_reduce_struct),
+    "numpy": _for_any_peer(
+        numpy_values.reduce_result, numpy_values.reduce_vectorized, random_generators.reduce_numpy
+    ),
     "pandas": _for_any_peer(pandas_values.reduce),
     "PIL": _for_any_peer(pil_images.reduce),
     "scipy": _for_any_peer(scipy_sparse.reduce),
     "torch": _for_any_peer(torch_tensors.reduce),
     "xarray": _for_any_peer(xarray_values.reduce),
-    "zarr": _for_any_peer(zarr_arrays.reduce),
+    "zarr": zarr_arrays.reduce,
 }
 _PICKLING_METHODS = ("__reduce__", "__reduce_ex__", "__getstate__", "__setstate__", "__getnewargs__")
 

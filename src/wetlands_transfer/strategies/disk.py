@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from ..strategy import ArgumentTransferStrategy, TransferHandle
+from ..strategy import ArgumentTransferStrategy, TransferHandle, unsupported
 from ..system import scratch
 from .formats.files import creating
 
@@ -31,11 +31,36 @@ class DiskStrategy(ArgumentTransferStrategy):
         scratch.remove_all(self)
 
 
+def prepared(
+    strategy: DiskStrategy, fill: Callable[[TransferHandle, Any], None], value: Any
+) -> TransferHandle:
+    """A handle that `fill` has completed. If that fails or is interrupted at any point, nothing is left."""
+    if not strategy.supports(value):
+        raise unsupported(strategy, value)
+    handle = TransferHandle({})
+    try:
+        fill(handle, value)
+        return handle
+    except BaseException:
+        strategy.cleanup_transfer(handle)
+        raise
+
+
+@contextlib.contextmanager
+def new_path(
+    strategy: DiskStrategy, handle: TransferHandle, suffix: str, nbytes: int | Callable[[], int]
+) -> Iterator[str]:
+    """Give the handle a scratch path, to write about `nbytes` to."""
+    with scratch.writing(suffix, strategy.directory, owner=strategy, nbytes=nbytes) as path:
+        handle.resources["path"] = handle.payload["path"] = path
+        yield path
+
+
 @contextlib.contextmanager
 def new_file(
-    strategy: DiskStrategy, suffix: str, nbytes: int | Callable[[], int]
-) -> Iterator[tuple[str, BinaryIO]]:
-    """Give a scratch file of the strategy's to write about `nbytes` to. If the block fails, it goes."""
-    with scratch.writing(suffix, strategy.directory, owner=strategy, nbytes=nbytes) as path:  # noqa: SIM117
+    strategy: DiskStrategy, handle: TransferHandle, suffix: str, nbytes: int | Callable[[], int]
+) -> Iterator[BinaryIO]:
+    """The same, as an open file."""
+    with new_path(strategy, handle, suffix, nbytes) as path:  # noqa: SIM117
         with creating(path, 0 if callable(nbytes) else nbytes) as file:
-            yield path, file
+            yield file

@@ -6,9 +6,9 @@ import contextlib
 from typing import Any
 
 from ..arrays import Layout, check_payload, field, is_array, is_raw_array
-from ..strategy import TransferHandle, unsupported
+from ..strategy import TransferHandle
 from ..values import memmaps
-from .disk import DiskStrategy, new_file
+from .disk import DiskStrategy, new_file, prepared
 from .formats import binary, npy
 from .formats.files import loading
 
@@ -37,29 +37,30 @@ class FileTransfer(DiskStrategy):
         return ("numpy",) if is_array(value) else ()
 
     def prepare(self, value: Any) -> TransferHandle:
-        if not self.supports(value):
-            raise unsupported(self, value)
+        return prepared(self, self._fill, value)
+
+    def _fill(self, handle: TransferHandle, value: Any) -> None:
         description = binary.describe(value)
         if description is not None:
-            return self._prepare_binary(value, description)
-        reference = memmaps.refer(value)
-        if reference is not None:
-            if self.leaves_machine:
-                reference["device"] = None
-            return TransferHandle(reference, {"source": value})
-        layout = Layout.of(value)
-        with new_file(self, ".npy", layout.nbytes) as (path, file):
-            npy.write(file, value, layout)
-        return TransferHandle({"path": path, "layout": layout.describe()}, {"path": path})
+            self._write_binary(handle, value)
+            handle.payload.update(description)
+        elif (reference := memmaps.refer(value)) is not None:
+            handle.payload.update(reference, device=None if self.leaves_machine else reference["device"])
+            handle.resources["source"] = value
+        else:
+            layout = Layout.of(value)
+            with new_file(self, handle, ".npy", layout.nbytes) as file:
+                npy.write(file, value, layout)
+            handle.payload["layout"] = layout.describe()
 
-    def _prepare_binary(self, value: Any, description: dict[str, Any]) -> TransferHandle:
+    def _write_binary(self, handle: TransferHandle, value: Any) -> None:
         known, size = binary.known_size(value), 0
         pieces = contextlib.closing(binary.pieces(value))
-        with new_file(self, ".bin", lambda: max(known, size)) as (path, file), pieces as each:
+        with new_file(self, handle, ".bin", lambda: max(known, size)) as file, pieces as each:
             for piece in each:
                 size += len(piece)
                 file.write(piece)
-        return TransferHandle({"path": path, "size": size, **description}, {"path": path, "nbytes": size})
+        handle.payload["size"] = handle.resources["nbytes"] = size
 
     def finalize(self, payload: dict[str, Any]) -> Any:
         check_payload(payload)

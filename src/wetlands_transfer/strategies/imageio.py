@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ..arrays import Layout, check_payload, field, is_raw_array
 from ..memory.room import check_room
-from ..strategy import TransferHandle, unsupported
+from ..strategy import TransferHandle
 from ..text import without_prefix
 from ..values.pil_images import Traits, has_more_frames, is_image
-from .disk import DiskStrategy, new_file
+from .disk import DiskStrategy, new_file, prepared
 from .formats.files import loading, open_ours
 from .formats.image_files import FORMATS
 
@@ -51,26 +51,26 @@ class ImageIOTransfer(DiskStrategy):
         return (FORMATS[self.format].library, "numpy", *(["PIL"] if is_image(value) else []))
 
     def prepare(self, value: Any) -> TransferHandle:
-        if not self.supports(value):
-            raise unsupported(self, value)
+        return prepared(self, self._fill, value)
+
+    def _fill(self, handle: TransferHandle, value: Any) -> None:
         import numpy as np
 
         traits = Traits.of(value) if is_image(value) else None
         pixels, image_format = np.asarray(value), FORMATS[self.format]
         if not pixels.flags.c_contiguous:
             check_room(pixels.nbytes)  # the encoder gathers them
-        with new_file(self, image_format.suffix, pixels.nbytes) as (path, file):
+        with new_file(self, handle, image_format.suffix, pixels.nbytes) as file:
             image_format.write(file, pixels, traits)
             checksum, size = _checksum(file), file.tell()
-        payload = {
-            "path": path,
-            "format": self.format,
-            "size": size,
-            "checksum": checksum,
-            "layout": Layout.of(pixels).describe(),
-            "image": traits and tuple(traits),
-        }
-        return TransferHandle(payload, {"path": path, "nbytes": pixels.nbytes})
+        handle.resources["nbytes"] = pixels.nbytes
+        handle.payload.update(
+            format=self.format,
+            size=size,
+            checksum=checksum,
+            layout=Layout.of(pixels).describe(),
+            image=traits and tuple(traits),
+        )
 
     def finalize(self, payload: dict[str, Any]) -> Any:
         check_payload(payload)

@@ -10,11 +10,10 @@ from typing import Any
 
 from ..arrays import Layout, check_payload, damaged, field, is_raw_array
 from ..errors import TransferError
-from ..strategy import TransferHandle, unsupported
-from ..system import scratch
+from ..strategy import TransferHandle
 from ..text import without_prefix
 from ..values import zarr_arrays
-from .disk import DiskStrategy
+from .disk import DiskStrategy, new_path, prepared
 from .formats.files import loading
 from .formats.zarr_store import ZarrStore
 
@@ -70,14 +69,17 @@ class ZarrTransfer(DiskStrategy):
         return ("zarr", "numpy", "tifffile") if is_tiff else ("zarr", "numpy")
 
     def prepare(self, value: Any) -> TransferHandle:
-        if not self.supports(value):
-            raise unsupported(self, value)
+        return prepared(self, self._fill, value)
+
+    def _fill(self, handle: TransferHandle, value: Any) -> None:
         reference = zarr_arrays.refer(value)
         if reference is not None:
-            return TransferHandle(reference, {"source": value})
+            handle.payload.update(reference)
+            handle.resources["source"] = value
+            return
         layout = Layout.of(value)
         chunks = self._chunks_for(layout)
-        with scratch.writing(".zarr", self.directory, owner=self, nbytes=layout.nbytes) as path:
+        with new_path(self, handle, ".zarr", layout.nbytes) as path:
             try:
                 checksums = ZarrStore(path, layout, chunks, self.compressor).write(value)
             except (OSError, ImportError, MemoryError):
@@ -87,8 +89,9 @@ class ZarrTransfer(DiskStrategy):
                     f"the compressor {self.compressor} failed on chunks of shape {chunks} ({error}). "
                     "Check its settings, or give ZarrTransfer smaller chunks=."
                 ) from error
-        payload = {"path": path, "layout": layout.describe(), "chunks": chunks, "checksums": checksums}
-        return TransferHandle({**payload, "compressor": self.compressor}, {"path": path})
+        handle.payload.update(
+            layout=layout.describe(), chunks=chunks, checksums=checksums, compressor=self.compressor
+        )
 
     def finalize(self, payload: dict[str, Any]) -> Any:
         check_payload(payload)

@@ -24,13 +24,13 @@ if TYPE_CHECKING:
 _MAX_VIEWS = 64
 
 
-def refer(array: Any) -> dict[str, Any] | None:
+def refer(array: Any, modes: tuple[str, ...] = ("r",)) -> dict[str, Any] | None:
     """What `follow` needs, or None if the array has to be copied.
 
     Hold the array until it has been followed: its mapping keeps the file's number from being reused.
     """
     whole = _memmap_under(array) if is_raw_array(array) and array.size else None
-    if whole is None or whole.mode != "r" or whole.filename is None or not array.itemsize:
+    if whole is None or whole.mode not in modes or whole.filename is None or not array.itemsize:
         return None
     path = os.path.realpath(os.fsdecode(whole.filename))
     try:

@@ -24,6 +24,8 @@ def reduce(value: Any, peer: Peer) -> Any:
         )
     if _is(value, "multiprocessing.shared_memory", "SharedMemory") and not peer.is_host:
         return _block, (type(value), value.name)
+    if _is(value, "multiprocessing.shared_memory", "ShareableList") and not peer.is_host:
+        return _list, (type(value), value.shm.name)
     return NotImplemented
 
 
@@ -45,13 +47,19 @@ def _proxy(rebuild: Any, arguments: list[Any], options: dict[str, Any], is_inher
 
 
 def _block(cls: Any, name: str) -> Any:
-    """Attach to the sender's block. Our resource tracker would delete it when this process ends."""
-    if sys.version_info >= (3, 13):
-        return cls(name, track=False)
-    else:
+    return _untracked(cls(name))
+
+
+def _list(cls: Any, name: str) -> Any:
+    made = cls(name=name)
+    _untracked(made.shm)
+    return made
+
+
+def _untracked(block: Any) -> Any:
+    """The block is the sender's, but our resource tracker would delete it when this process ends."""
+    if sys.platform != "win32":
         from multiprocessing import resource_tracker
 
-        block = cls(name)
-        if sys.platform != "win32":
-            resource_tracker.unregister(f"/{block.name}", "shared_memory")
-        return block
+        resource_tracker.unregister(f"/{block.name}", "shared_memory")
+    return block

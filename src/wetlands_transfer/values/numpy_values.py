@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import collections
 import functools
+import gc
 import sys
 import types
 import warnings
@@ -138,6 +139,24 @@ def reduce_result(value: Any) -> Any:
     if not isinstance(value, tuple) or not hasattr(value, "_fields"):
         return NotImplemented
     return _result, (type(value).__name__, value._fields, tuple(value))
+
+
+def reduce_vectorized(value: Any) -> Any:
+    """What `frompyfunc` makes, and `vectorize` keeps after its first call. Other ufuncs go by name."""
+    if type(value).__name__ != "ufunc" or not value.__name__.endswith(" (vectorized)"):
+        return NotImplemented
+    # It has no attribute for its function.
+    functions = [each for each in gc.get_referents(value) if callable(each)]
+    if len(functions) != 1:
+        return NotImplemented
+    options = {} if value.identity is None else {"identity": value.identity}
+    return _vectorized, (functions[0], value.nin, value.nout, options)
+
+
+def _vectorized(function: Any, inputs: int, outputs: int, options: dict[str, Any]) -> Any:
+    import numpy as np
+
+    return np.frompyfunc(function, inputs, outputs, **options)
 
 
 def _result(name: str, fields: tuple[str, ...], items: tuple[Any, ...]) -> Any:

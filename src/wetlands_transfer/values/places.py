@@ -68,7 +68,8 @@ def _children(value: Any) -> Iterator[tuple[str, Iterable[tuple[Any, Any]]]]:
         yield ".", [("__self__", value.__self__)]
     elif cls is functools.partial:
         yield ".", [("func", value.func), ("args", value.args), ("keywords", value.keywords)]
-    if cls.__flags__ & (1 << 9) and not issubclass(cls, _OPAQUE):  # a class written in Python
+    has_attributes = cls.__flags__ & (1 << 9) or cls is types.SimpleNamespace  # the bit: written in Python
+    if has_attributes and not issubclass(cls, _OPAQUE):
         with contextlib.suppress(AttributeError):
             yield ".", list(object.__getattribute__(value, "__dict__").items())
         for name in slot_names(cls):

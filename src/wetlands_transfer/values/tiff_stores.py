@@ -17,19 +17,25 @@ def describe(store: Any) -> tuple[str, dict[str, Any]] | None:
     path = file.filehandle.path
     if not os.path.isfile(path) or os.path.getsize(path) != file.filehandle.size:  # a part of another file
         return None
-    found = {
-        "offset": image.keyframe.offset,
-        "pyramid": len(store._data) > 1 or bool(getattr(store, "_multiscales", False)),
-        "options": {"fillvalue": store._fillvalue, "chunkmode": int(store._chunkmode)},
-    }
+    first = _first_page(image)
+    options = {"fillvalue": store._fillvalue, "chunkmode": int(store._chunkmode)}
     if getattr(store, "_squeeze", None) is not None:
-        found["options"]["squeeze"] = store._squeeze
-    for series_number, series in enumerate(file.series):
-        for level_number, level in enumerate(series.levels):
-            if level is image:
-                return path, {**found, "series": series_number, "level": level_number}
-    page = image.pages[0] if len(image.pages) == 1 else None
-    return (path, {**found, "page": page.index}) if page and isinstance(page.index, int) else None
+        options["squeeze"] = store._squeeze
+    return path, {
+        "mark": _mark_of(image),
+        "page": first.index if image.size == first.keyframe.size else None,
+        "is_pyramid": len(store._data) > 1 or bool(getattr(store, "_multiscales", False)),
+        "options": options,
+    }
+
+
+def _first_page(image: Any) -> Any:
+    return next(page for page in image.pages if page is not None)
+
+
+def _mark_of(image: Any) -> tuple[int, int]:
+    """What tells an image from the others in its file, however a version of tifffile numbers them."""
+    return int(_first_page(image).dataoffsets[0]), int(image.size)
 
 
 def reopen(path: str, place: dict[str, Any]) -> Any:
@@ -37,13 +43,13 @@ def reopen(path: str, place: dict[str, Any]) -> Any:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
-        options = dict(place["options"])
-        if "page" in place:
-            image = source = file.pages[place["page"]]
-        else:
-            source = file.series[place["series"]]
-            image = source.levels[place["level"]]
-            options.update({"multiscales": True} if place["pyramid"] else {"level": place["level"]})
-        if image.keyframe.offset != place["offset"]:
-            raise ValueError("the file holds another image in its place")
-        return source.aszarr(**options)
+        for series in file.series:
+            for number, level in enumerate(series.levels):
+                if _mark_of(level) == place["mark"]:
+                    if place["is_pyramid"]:
+                        return level.aszarr(multiscales=True, **place["options"])
+                    return series.aszarr(level=number, **place["options"])
+        page = file.pages[place["page"]] if isinstance(place["page"], int) else None
+        if page is None or page.dataoffsets[0] != place["mark"][0]:
+            raise ValueError("the file no longer holds this image")
+        return page.aszarr(**place["options"])

@@ -12,18 +12,18 @@ from typing import Any
 
 from ..arrays import field
 from ..errors import TransferError
-from . import tiff_stores, zarr_copies
-from .temporary_folders import is_temporary
+from ..peer import Peer
+from . import temporary_folders, tiff_stores, zarr_copies
 
 
 def refer(node: Any) -> dict[str, Any] | None:
-    """What `follow` needs, or None if this is no array or group that lasts in a place with a path."""
+    """What `follow` needs, or None if this is no array or group in a place with a path."""
     stored = _stored(node)
     if stored is None:
         return None
     store, zarr_format = stored
     root, tiff = (tiff_stores.is_tiff_store(store) and tiff_stores.describe(store)) or (_root_of(store), None)
-    if root is None or is_temporary(root):
+    if root is None:
         return None
     zipped = type(store).__name__ == "ZipStore"
     return {
@@ -66,12 +66,18 @@ def follow(payload: dict[str, Any]) -> Any:
     return node
 
 
-def reduce(node: Any) -> Any:
+def is_short_lived(node: Any) -> bool:
+    """Whether it lies in a temporary folder of this worker, which its host will outlive."""
+    reference = refer(node) if temporary_folders.made else None
+    return reference is not None and temporary_folders.is_temporary(reference["store"])
+
+
+def reduce(node: Any, peer: Peer) -> Any:
     stored = _stored(node)
     if stored is None:
         return NotImplemented
     reference = refer(node)
-    if reference is not None:
+    if reference is not None and not (peer.is_host and is_short_lived(node)):
         return follow, (reference,)
     (store, zarr_format), root = stored, _root_of(stored[0])
     if tiff_stores.is_tiff_store(store) or (root is not None and os.path.isfile(root)):

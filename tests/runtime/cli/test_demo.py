@@ -1,14 +1,17 @@
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from wetlands_runtime.cli import main
-from wetlands_runtime.cli.demo import leftovers, pictures
+from wetlands_runtime.cli.demo import leftovers, pictures, tour
 from wetlands_transfer import registry, shared_empty
 
 YELLOW = (255, 255, 0)
@@ -46,6 +49,24 @@ def test_the_demo_segments_the_users_own_stack(tmp_path):
     tifffile.imwrite(tmp_path / "my cells.tif", stack)
     assert "120 x 90 pixels, 3 objects" in demo(tmp_path, "my cells.tif", "--output", "out.png").stdout
     assert iio.imread(tmp_path / "out.png").shape[0] == 90
+
+
+@pytest.mark.needs("index", "long")
+@pytest.mark.parametrize("options", [{"compression": "tiff_lzw", "big_tiff": True}, {"compression": "jpeg"}])
+def test_a_tiff_that_needs_a_codec_is_read_in_an_environment_that_has_it(manager, tmp_path, options):
+    spots = (three_spots() * 200).astype(np.uint8)
+    first, second = Image.fromarray(spots * 0), Image.fromarray(spots)
+    first.save(tmp_path / "cells.tif", save_all=True, append_images=[second], **options)
+    plane = tour.read_image(Path(os.environ["WETLANDS_ROOT"]), tmp_path / "cells.tif")
+    assert np.array_equal(plane > 100, spots > 100)
+
+
+@pytest.mark.parametrize("kind", ["bigtiff", "ome", "imagej"])
+def test_the_stacks_of_microscopes_and_fiji_become_one_plane(tmp_path, kind):
+    stack = np.zeros((2, 3, 2, 90, 120), np.uint16)
+    stack[1, 2, 1] = three_spots() * 3000
+    tifffile.imwrite(tmp_path / "cells.tif", stack, metadata={"axes": "TZCYX"}, **{kind: True})
+    assert np.array_equal(pictures.read_plane(tmp_path / "cells.tif"), stack[1, 2, 1])
 
 
 def test_colours_alpha_planes_and_nan_all_become_one_grey_plane(tmp_path):

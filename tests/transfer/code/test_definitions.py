@@ -10,6 +10,7 @@ import textwrap
 import threading
 import types
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -164,6 +165,64 @@ def test_a_remote_traceback_shows_the_file_and_the_line(any_env):
     assert "# the failing line" in str(cause)
 
 
+def test_an_annotation_that_cannot_cross_arrives_as_text(bare_env):
+    class Viewer:
+        guard = threading.Lock()
+
+    class Widget:
+        def show(self):
+            return pytest
+
+    def segment(image: np.ndarray, viewer: Viewer, widget: Widget, path: pathlib.Path): ...
+
+    hints = call(bare_env, lambda: segment.__annotations__)
+    assert [type(hint) for hint in hints.values()] == [str, str, str, type]
+
+
+def asserting(number):
+    assert number > 0, "not positive"
+    return number
+
+
+def test_functions_of_a_test_module_cross_without_pytest(any_env):
+    assert call(any_env, asserting, 4) == 4
+    with pytest.raises(AssertionError, match="not positive"):
+        call(any_env, asserting, 0)
+
+
+@pytest.mark.needs("pythons")
+@pytest.mark.parametrize("python", ["3.8", "3.14", "3.15"])
+def test_the_oldest_and_the_newest_pythons_take_and_send_a_scripts_code(manager, script, python):
+    env = manager.create(f"bare-{python}", {"python": python})
+    for name in CASES:
+        expected = getattr(script, name)()
+        assert call(env, getattr(script, name)) == expected, name
+        assert env.execute(SENDERS, "definition_from", (str(SCRIPT), name))() == expected, name
+
+
+@pytest.mark.needs("pythons")
+def test_lazy_imports_and_deferred_annotations_of_python_315(manager, tmp_path):
+    source = """
+        import dataclasses
+        lazy import fractions
+        lazy from math import floor
+
+        def make(task: OnlyForTypeCheckers):
+            type Size = int | None
+
+            @dataclasses.dataclass
+            class Box:
+                size: Size
+                other: OnlyForTypeCheckers = None
+
+            return lambda: (floor(fractions.Fraction(7, 2)), Box(1).size, Box.__annotations__["size"])
+    """
+    (tmp_path / "newest.py").write_text(textwrap.dedent(source))
+    made = manager.create("bare-3.15", {"python": "3.15"}).execute(tmp_path / "newest.py", "make")
+    number, size, hint = made()
+    assert (number, size, getattr(hint, "__value__", hint)) == (3, 1, int | None)
+
+
 # The user's own modules.
 
 
@@ -244,6 +303,32 @@ def test_an_edited_file_never_runs_in_place_of_the_imported_code(env, bare_env, 
     else:
         with pytest.raises(TransferError, match=r"helper .*pond\.py has changed.*Reload the module"):
             call(bare_env, pond.f, 10)
+
+
+def test_a_constant_that_the_program_sets_counts_whatever_the_files_time(env, modules):
+    pond = modules(pond="LEVEL = 1\ncalls = []\ndef level(): calls.append(1); return LEVEL, len(calls)")
+    os.utime(pond.__file__, (10**9, 10**9))
+    assert [call(env, pond.level), call(env, pond.level)] == [(1, 1), (1, 2)]  # by its file
+    pond.LEVEL = 5
+    assert call(env, pond.level) == (5, 1)
+    os.utime(pond.__file__)
+    assert call(env, pond.level) == (5, 1)
+
+
+def test_a_module_can_be_registered_to_go_by_value_at_any_time(env, modules, tmp_path, monkeypatch):
+    (tmp_path / "site-packages").mkdir()
+    (tmp_path / "site-packages" / "pond_tools.py").write_text("def double(x): return 2 * x")
+    env.launch()
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    tools = importlib.import_module("pond_tools")
+    for _ in range(2):
+        with pytest.raises(TransferError, match="lacks"):
+            call(env, tools.double, 4)
+        cloudpickle.register_pickle_by_value(tools)
+        try:
+            assert call(env, tools.double, 4) == 8
+        finally:
+            cloudpickle.unregister_pickle_by_value(tools)
 
 
 def test_a_worker_follows_a_reload(bare_env, modules):

@@ -37,7 +37,7 @@ _CALLS = 2
 def run(root: Path, source: Path | None, output: Path, size: int) -> int:
     """Run the demo, and return its exit status."""
     _check_output(source, output)
-    image = None if source is None else _read(root, source)  # a bad file fails before the large build
+    image = None if source is None else read_image(root, source)  # a bad file fails before the large build
     with leftovers.watch() as left, EnvironmentManager(root) as manager:
         print("1. An environment with NumPy 1 and scikit-image", flush=True)
         env = manager.create("demo", RECIPE, isolated=True)
@@ -56,7 +56,8 @@ def run(root: Path, source: Path | None, output: Path, size: int) -> int:
     return 0 if is_exact and not left else 1
 
 
-def _read(root: Path, source: Path) -> Any:
+def read_image(root: Path, source: Path) -> Any:
+    """The user's image as one plane. Only those whose TIFF needs imagecodecs have to download it."""
     with contextlib.suppress(pictures.MissingCodecError):
         return pictures.read_plane(source)
     print(
