@@ -65,11 +65,11 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
     }
     state = (
         modules_behind(values, peer) + _submodules(values, mentioned, peer),
-        # Before the variables, among which there may be a decorator's result that is made from the function.
-        LoadAs(_set_attributes, function, attributes),
+        # A decorator's result among the variables may be made from this function, and read its attributes.
+        LoadAs(_set_attributes, function, attributes) if any(map(_may_wrap, values)) else attributes,
         {name: _portable(value, mentioned, peer) for name, value in used.items()},
         {name: _portable(value, mentioned, peer) for name, value in enclosed.items()},
-        type_hints.globals_named(annotated, namespace, peer),
+        type_hints.globals_named(annotated, namespace, peer) if annotated else {},
     )
     arguments = (
         body,
@@ -93,6 +93,10 @@ def _body_of(function: FunctionType, peer: Peer) -> tuple[CodeType, LoadAs]:
             if not takes_bytecode(peer):
                 raise
     return code, LoadAs(_from_file, code, code.co_filename)
+
+
+def _may_wrap(value: Any) -> bool:
+    return callable(value) and not isinstance(value, type)
 
 
 def _resolved(value: Any) -> Any:
@@ -191,7 +195,9 @@ def _fill_overloads(function: Any, overloads: dict[type, Any]) -> None:
 
 
 def _fill_function(function: FunctionType, state: tuple[Any, ...]) -> None:
-    _, _, used, enclosed, annotated = state
+    _, attributes, used, enclosed, annotated = state
+    if attributes is not None:
+        _set_attributes(function, attributes)
     for name, value in annotated.items():
         function.__globals__.setdefault(name, value)
     function.__globals__.update(used)

@@ -16,7 +16,7 @@ from typing import Any
 
 from ..peer import Peer
 from ..values.load_as import IfPossible, LoadAs
-from .locations import modules_behind
+from .locations import attribute, is_installed, module_with, modules_behind
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _MAX_PARTS = 256  # of one annotation
@@ -41,7 +41,18 @@ def portable(annotation: Any, peer: Peer) -> Any:
     is_class = type(annotation) is type
     if annotation is None or type(annotation) is str or (is_class and annotation.__module__ == "builtins"):
         return annotation
+    module = module_with(annotation) if is_class else None
+    if module is not None and is_installed(module):  # the usual case, which needs no pickle of its own
+        place = module.__name__.replace("pathlib._local", "pathlib")  # as only Python 3.13 has it
+        return LoadAs(_installed_class, place, annotation.__qualname__)
     return _if_possible(annotation, annotation.__qualname__ if is_class else repr(annotation), peer)
+
+
+def _installed_class(module: str, name: str) -> Any:
+    try:
+        return attribute(sys.modules.get(module) or importlib.import_module(module), name) or name
+    except Exception:
+        return name
 
 
 def reduce_annotator(function: Any, peer: Peer) -> tuple[Any, ...]:
