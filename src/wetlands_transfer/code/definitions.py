@@ -44,9 +44,9 @@ _installed: dict[int, Any] = {}  # by id; holding them keeps the ids theirs
 
 
 def reduce_definition(definition: Any, peer: Peer) -> Any:
-    """Return a reduction, or None to leave it to cloudpickle, which sends a name."""
+    """Return a reduction, NotImplemented for pickle to send a name, or None to leave it to cloudpickle."""
     if id(definition) in _installed and not cloudpickle.list_registry_pickle_by_value():
-        return None
+        return NotImplemented
     if isinstance(definition, types.ModuleType):
         location = locations.reachable(definition, peer)
         return None if location is None else (locations.load, (tuple(location), peer.label))
@@ -59,9 +59,11 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
 
     is_class = isinstance(definition, type)
     module = locations.module_with(definition)
-    if (is_class and not definition.__flags__ & _HEAP_TYPE) or (module and locations.is_installed(module)):
+    if is_class and not definition.__flags__ & _HEAP_TYPE:
+        return None  # cloudpickle knows those that have no name to import, such as NoneType
+    if module and locations.is_installed(module):
         _installed[id(definition)] = definition
-        return None
+        return NotImplemented
     location = locations.reachable(module, peer)
     if location is not None:
         find = locations.find_class if is_class else locations.find_function

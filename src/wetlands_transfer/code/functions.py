@@ -66,7 +66,7 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
     state = (
         modules_behind(values, peer) + _submodules(values, mentioned, peer),
         # A decorator's result among the variables may be made from this function, and read its attributes.
-        LoadAs(_set_attributes, function, attributes) if any(map(_may_wrap, values)) else attributes,
+        LoadAs(_begin, function, attributes) if any(map(_may_wrap, values)) else attributes,
         {name: _portable(value, mentioned, peer) for name, value in used.items()},
         {name: _portable(value, mentioned, peer) for name, value in enclosed.items()},
         type_hints.globals_named(annotated, namespace, peer) if annotated else {},
@@ -184,9 +184,12 @@ def _fill_excerpt(module: ModuleType, contents: dict[str, Any]) -> ModuleType:
 
 
 def _new_function(code: CodeType, namespace: dict[str, Any], cells: dict[str, CellType]) -> FunctionType:
-    function = FunctionType(code, namespace, None, None, tuple(cells[name] for name in code.co_freevars))
+    return FunctionType(code, namespace, None, None, tuple(cells[name] for name in code.co_freevars))
+
+
+def _begin(function: FunctionType, attributes: dict[str, Any]) -> None:
     _incomplete.add(function)
-    return function
+    _set_attributes(function, attributes)
 
 
 def _fill_overloads(function: Any, overloads: dict[type, Any]) -> None:
@@ -204,7 +207,8 @@ def _fill_function(function: FunctionType, state: tuple[Any, ...]) -> None:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
         if name in enclosed:
             cell.cell_contents = enclosed[name]
-    _incomplete.discard(function)
+    if attributes is None:
+        _incomplete.discard(function)
 
 
 def is_complete(function: Any) -> bool:

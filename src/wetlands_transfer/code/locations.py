@@ -127,7 +127,8 @@ def modules_behind(values: Any, peer: Peer) -> list[ModuleType]:
 
 
 def _marked_by_value(name: str) -> bool:
-    return any(f"{name}.".startswith(f"{each}.") for each in cloudpickle.list_registry_pickle_by_value())
+    marked = cloudpickle.list_registry_pickle_by_value()
+    return bool(marked) and any(f"{name}.".startswith(f"{each}.") for each in marked)
 
 
 def loaded(path: str, name: str) -> ModuleType | None:

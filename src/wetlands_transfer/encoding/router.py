@@ -97,7 +97,7 @@ class Router(ValuePickler):
         self._quick_type = (
             None if chosen or claimed or (ndarray and self.table.rule_for(ndarray)) else ndarray
         )
-        if chosen or any(map(self.table.rule_for, BUILT_IN_TYPES)):
+        if chosen or (self.table.rules and any(map(self.table.rule_for, BUILT_IN_TYPES))):
             self._route_built_ins(root)
         self.dump(root)
         if self.root_route is None and type(root) in BUILT_IN_TYPES:

@@ -101,7 +101,7 @@ class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
             reduced = reduce_definition(obj, self.peer)
             if reduced is None:
                 return super().reducer_override(obj)
-            if is_by_value(obj, reduced):
+            if reduced is not NotImplemented and is_by_value(obj, reduced):
                 self._by_value[id(obj)] = obj
                 if isinstance(obj, type) and id(obj) in self._sent_before:
                     return reduced[:2]  # which finds the class, and leaves it as it is
