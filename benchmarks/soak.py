@@ -1,6 +1,6 @@
-"""Make 10,000 mixed calls from several threads, with seeded random kills and cancels.
+"""Make a million mixed calls from several threads, with seeded random kills and cancels.
 
-    python benchmarks/soak.py [--calls N] [--seed N]
+    python benchmarks/soak.py [--calls N] [--kills N] [--seed N]
 
 It exits with 1 unless wrong values, unexplained errors, hangs and leaks are all zero.
 """
@@ -28,6 +28,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support import STRATEGIES, TARGETS, TASKS, leaks
 
 GENERATORS = str(Path(TARGETS).with_name("generators.py"))
+ALLOCATIONS = str(Path(TARGETS).with_name("allocations.py"))
 THREADS, WORKERS = 4, 3
 HANG_SECONDS = 120
 
@@ -39,14 +40,17 @@ class Caller:
         self.env, self.random = env, random.Random(seed)
         self.kept = collections.deque(maxlen=20)  # results that must stay right while memory is reused
         self.last_progress = time.monotonic()
+        self.handed_over = 0
 
     def image(self):
-        rows = self.random.choice([1, 30, 300, 300, 1500, 5000]) + self.random.randrange(99)
+        rows = self.random.choices([1, 30, 200, 520, 1500, 9000], [8, 8, 6, 8, 1, 0.1])[
+            0
+        ] + self.random.randrange(99)
         array = np.full((rows, 1024), self.random.randrange(256), np.uint8)
         return array[:, ::-1] if self.random.random() < 0.2 else array
 
     def strategy(self):
-        return self.random.choices([None, *STRATEGIES], [12, 3, 3, 3, 0.3, 1])[0]
+        return self.random.choices([None, *STRATEGIES], [30, 3, 3, 2, 0.1, 0.3])[0]
 
     def scalar(self):
         value = self.random.random()
@@ -54,10 +58,22 @@ class Caller:
 
     def array(self):
         array = self.image()
-        result = self.env.execute(TARGETS, "invert", array, transfer=self.strategy())
+        task = self.env.submit(TARGETS, "invert", array, transfer=self.strategy()).wait_for()
+        result = task.result
+        self.handed_over += "handed over" in task.transfers[-1].reason
         self.kept.append((result[::7], 255 - int(array[0, 0])))
         old, value = self.random.choice(self.kept)
         return np.array_equal(result, ~array) and (old == value).all()
+
+    def cached(self):
+        """The worker keeps its result, and overwrites it in a later call."""
+        value = self.random.randrange(1, 256)
+        result = self.env.execute(ALLOCATIONS, "replace_kept", (value, 600_000))
+        self.kept.append((result[::7], value))
+        return (result == value).all()
+
+    def zeros(self):
+        return not self.env.execute(ALLOCATIONS, "zeros_after_dirt", 600_000).any()
 
     def shared(self):
         array = shared_copy(self.image() * 0)
@@ -93,7 +109,7 @@ class Caller:
         return True
 
     def canceled(self):
-        array, force = self.image(), self.random.random() < 0.1
+        array, force = self.image(), self.random.random() < 0.02
         task = self.env.submit(TARGETS, self.random.choice(["invert", "until_canceled"]), array)
         time.sleep(self.random.random() / 500)
         task.cancel(force=force, grace=0)
@@ -112,7 +128,7 @@ class Caller:
             threading.Timer(delay, kill, [workers[pick % len(workers)]]).start()
         return bool(workers)
 
-    def run(self, calls, tally):
+    def run(self, calls, kill_rate, tally):
         kinds = [
             self.scalar,
             self.array,
@@ -122,11 +138,11 @@ class Caller:
             self.streamed,
             self.outputs,
         ]
-        kinds += [self.raising, self.canceled]
+        kinds += [self.raising, self.canceled, self.cached, self.zeros]
         for _ in range(calls):
-            if self.random.random() < 0.01:
+            if self.random.random() < kill_rate:
                 tally["kills"] += self.kill_a_worker()
-            (kind,) = self.random.choices(kinds, [4, 8, 1, 1, 1, 1, 1, 1, 2])
+            (kind,) = self.random.choices(kinds, [40, 40, 1, 1, 1, 1, 1, 1, 2, 3, 3])
             try:
                 tally["right" if kind() else "wrong values"] += 1
             except Exception as error:
@@ -135,6 +151,7 @@ class Caller:
                 if not killed:
                     print(f"{kind.__name__}: {error!r}", file=sys.stderr)
             self.last_progress = time.monotonic()
+        tally["results handed over"] = self.handed_over
         self.kept.clear()
 
 
@@ -150,7 +167,7 @@ def usage(when):
     print(f"{when}: host memory {host.memory_info().rss >> 20} MiB, {host.num_fds()} descriptors")
 
 
-def soak(calls, seed, scratch):
+def soak(calls, kills, seed, scratch):
     for library in ("zarr", "tifffile"):  # so that the memory at the start includes them
         __import__(library)
     tallies = [collections.Counter() for _ in range(THREADS)]
@@ -163,7 +180,7 @@ def soak(calls, seed, scratch):
         env.launch(max_workers=WORKERS)
         callers = [Caller(env, seed * THREADS + number) for number in range(THREADS)]
         threads = [
-            threading.Thread(target=caller.run, args=(calls // THREADS, tally), daemon=True)
+            threading.Thread(target=caller.run, args=(calls // THREADS, kills / calls, tally), daemon=True)
             for caller, tally in zip(callers, tallies)
         ]
         for thread in threads:
@@ -176,7 +193,7 @@ def soak(calls, seed, scratch):
     usage("end")
     total = sum(tallies, collections.Counter(leaks=sum(map(len, leaked.values()))))
     faults = ("wrong values", "unexplained errors", "hangs", "leaks")
-    for name in ("right", "kills", "failed by a kill", *faults):
+    for name in ("right", "results handed over", "kills", "failed by a kill", *faults):
         print(f"{name}: {total[name]}")
     if leaked:
         print(leaked, file=sys.stderr)
@@ -185,9 +202,10 @@ def soak(calls, seed, scratch):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--calls", type=int, default=10_000)
+    parser.add_argument("--calls", type=int, default=1_000_000)
+    parser.add_argument("--kills", type=int, default=500, help="about how many workers to kill")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         os.environ["WETLANDS_TMPDIR"] = folder
-        sys.exit(soak(options.calls, options.seed, folder))
+        sys.exit(soak(options.calls, options.kills, options.seed, folder))

@@ -122,6 +122,13 @@ def scribble():
     return len([new(99) for _ in range(4)])
 
 
+def replace_kept(value, size):
+    while kept:
+        kept.pop()[...] = 0
+    kept.append(new(value, size))
+    return kept[0]
+
+
 def kept_values():
     return {value for holder in kept for value in np.unique(np.frombuffer(holder, np.uint8)).tolist()}
 

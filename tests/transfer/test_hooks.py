@@ -151,6 +151,7 @@ BROKEN = {
     ),
     "another registered strategy, not 'flie'": lambda: text_with(fallback_when_full="flie"),
     "goes_by_reference raised": lambda: text_with(goes_by_reference=lambda self, value: value.path),
+    "detach_result must give an equal": lambda: text_with(detach_result=lambda self, value: value * 2),
     "cleanup_can_wait must be false": InFile,
 }
 

@@ -49,6 +49,9 @@ class FrameTransfer(ArgumentTransferStrategy):
     def prepare_once(self, value: Frame) -> TransferHandle:
         return self._prepare(self._memory.prepare_once, value)
 
+    def detach_result(self, value: Frame) -> Frame:
+        return Frame(self._memory.detach_result(value.pixels), value.seconds)
+
     def finalize(self, payload: dict[str, Any]) -> Frame:
         return Frame(self._memory.finalize(payload["pixels"]), payload["seconds"])
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import NoSpaceError
 from . import receiving, sending
+from .room import check_room
 from .segment import MappedBytes
 
 # From here on, shared memory is faster than the socket. `benchmarks/threshold.py` measures it.
@@ -39,6 +40,7 @@ def reserve(nbytes: int, *, repeatable: bool) -> tuple[Any, Any]:
     except NoSpaceError:
         import numpy as np
 
+        check_room(nbytes)
         memory = np.empty(nbytes, np.uint8)
         return memory, memory
     return SharedBlob(segment, payload, nbytes), MappedBytes(segment.mapping, nbytes).as_bytes()

@@ -7,8 +7,7 @@ crash the decoder nor make it allocate what its header claims.
 from __future__ import annotations
 
 import os
-import zlib
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, check_payload, field, is_raw_array
 from ..memory.room import check_room
@@ -16,7 +15,8 @@ from ..strategy import TransferHandle
 from ..text import without_prefix
 from ..values.pil_images import Traits, has_more_frames, is_image
 from .disk import DiskStrategy, new_file, prepared
-from .formats.files import loading, open_ours
+from .formats.checksums import checksum_on_threads
+from .formats.files import contents, loading, open_ours
 from .formats.image_files import FORMATS
 
 if TYPE_CHECKING:
@@ -62,7 +62,9 @@ class ImageIOTransfer(DiskStrategy):
             check_room(pixels.nbytes)  # the encoder gathers them
         with new_file(self, handle, image_format.suffix, pixels.nbytes) as file:
             image_format.write(file, pixels, traits)
-            checksum, size = _checksum(file), file.tell()
+            file.flush()
+            written = contents(file)
+            checksum, size = checksum_on_threads(written), len(written)
         handle.resources["nbytes"] = pixels.nbytes
         handle.payload.update(
             format=self.format,
@@ -77,20 +79,13 @@ class ImageIOTransfer(DiskStrategy):
         path, layout = field(payload, "path", str), Layout.parse(payload.get("layout"))
         with loading(path):
             with open_ours(path, field(payload, "size", int)) as file:
-                if _checksum(file) != payload["checksum"]:
+                data = contents(file)
+                if checksum_on_threads(data) != payload["checksum"]:
                     raise ValueError("it has changed since it was written")
                 file.seek(0)
                 check_room(layout.nbytes * (1 if layout.order == "C" else 2))  # files are in C order
-                pixels = _as_laid_out(FORMATS[payload["format"]].read(file), layout)
+                pixels = _as_laid_out(FORMATS[payload["format"]].read(file, data), layout)
             return pixels if payload["image"] is None else _as_image(pixels, Traits(*payload["image"]))
-
-
-def _checksum(file: BinaryIO) -> int:
-    file.seek(0)
-    checksum = 0
-    while piece := file.read(1 << 20):
-        checksum = zlib.crc32(piece, checksum)
-    return checksum
 
 
 def _as_laid_out(pixels: Array, layout: Layout) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import operator
 import os
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..strategy import TransferHandle
 from ..text import without_prefix
 from ..values import zarr_arrays
 from .disk import DiskStrategy, new_path, prepared
+from .formats.checksums import checksum
 from .formats.files import loading
 from .formats.zarr_store import ZarrStore
 
@@ -90,7 +92,7 @@ class ZarrTransfer(DiskStrategy):
                     "Check its settings, or give ZarrTransfer smaller chunks=."
                 ) from error
         handle.payload.update(
-            layout=layout.describe(), chunks=chunks, checksums=checksums, compressor=self.compressor
+            layout=layout.describe(), chunks=chunks, sums=checksums, compressor=self.compressor
         )
 
     def finalize(self, payload: dict[str, Any]) -> Any:
@@ -103,7 +105,9 @@ class ZarrTransfer(DiskStrategy):
             raise damaged("its chunks do not fit its shape")
         with loading(path):
             store = ZarrStore(path, layout, chunks, _plain_compressor(payload["compressor"]))
-            return store.read(field(payload, "checksums", list))
+            if "checksums" in payload:  # kept with its store, from a release that used CRC-32
+                return store.read(field(payload, "checksums", list), zlib.crc32)
+            return store.read(field(payload, "sums", list), checksum)
 
     def _chunks_for(self, layout: Layout) -> tuple[int, ...]:
         shape = [max(length, 1) for length in layout.shape]

@@ -101,6 +101,10 @@ class Side:
             for package in needs:
                 if package not in sys.modules and importlib.util.find_spec(package) is None:
                     raise ImportError(f"it names {package!r}, which cannot be imported here")
+        if hooks.detach_result is not None:
+            with _hook("detach_result"):
+                detached = hooks.detach_result(value)
+            self._compare(detached, "detach_result must give an equal value")
         if hooks.stays_inline:
             with _hook("With stays_inline, pickling the value"):
                 self._compare(thaw(freeze(value, self._peer)), "With stays_inline, a pickle must be exact")

@@ -155,14 +155,14 @@ def test_chunks_are_written_and_read_by_several_threads_at_once(monkeypatch):
     threads = most_threads()
     assert threads > 1, "this test needs two cores"
     meeting = threading.Barrier(threads, timeout=20)  # breaks unless that many chunks are under way
-    checksum = zarr_store.zlib.crc32
+    checksum = zarr_store.checksum
 
-    class Waiting:
-        def crc32(data):
-            meeting.wait()
-            return checksum(data)
+    def waiting(data):
+        meeting.wait()
+        return checksum(data)
 
-    monkeypatch.setattr(zarr_store, "zlib", Waiting)
+    monkeypatch.setattr(zarr_store, "checksum", waiting)
+    monkeypatch.setattr("wetlands_transfer.strategies.zarr.checksum", waiting)
     sent = np.arange(threads * 4 * 100).reshape(-1, 100)
     assert_same(round_trip(ZarrTransfer(chunks=(1, -1)), sent), sent)
 

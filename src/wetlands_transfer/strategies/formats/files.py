@@ -8,18 +8,28 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import errno
 import os
 import shutil
 import stat
+import sys
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from ...errors import TransferError
+from ...memory import backends
+from ...memory.room import check_room
+from ...memory.segment import MappedBytes
 from ...system import scratch
+
+if TYPE_CHECKING:
+    from ...arrays import Array
 
 PIECE_BYTES = 32 << 20  # Ctrl-C is noticed between pieces, and scattered data is gathered one at a time
 _PROBE_BYTES = 1 << 20
+_MAP_BYTES = 1 << 16  # smaller files are read, so that keeping any number of arrays uses up no mappings
+_KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 
 
 @contextlib.contextmanager
@@ -68,3 +78,25 @@ def open_ours(path: str, size: int | None = None) -> BinaryIO:
             raise ValueError(f"it has {status.st_size:,} bytes, not {size:,}")
         on_failure.pop_all()
     return file
+
+
+def reserve(file: BinaryIO, nbytes: int) -> None:
+    """Writing is faster into reserved blocks. Unlike posix_fallocate, this gives up where it is not cheap."""
+    if sys.platform == "linux" and nbytes >= _MAP_BYTES:
+        ctypes.CDLL(None).fallocate(file.fileno(), _KEEP_SIZE, *map(ctypes.c_int64, (file.tell(), nbytes)))
+
+
+def contents(file: BinaryIO) -> Array:
+    """All of a file as a private array of bytes, which outlives it."""
+    import numpy as np
+
+    size = os.fstat(file.fileno()).st_size
+    # Windows cannot delete a mapped file, and the sender is about to.
+    if size >= _MAP_BYTES and sys.platform != "win32":
+        return MappedBytes(backends.map_file(file.fileno(), 0, size), size).as_bytes()
+    check_room(size)
+    data = np.empty(size, np.uint8)
+    file.seek(0)
+    if file.readinto(data.data) != size:  # type: ignore[attr-defined]
+        raise ValueError("it was cut short as it was read")
+    return data

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+from .files import reserve
+
 if TYPE_CHECKING:
     from ...arrays import Array, Layout
     from ...values.pil_images import Traits
@@ -62,6 +64,7 @@ class Tiff:
         elif samples > 2 and pixels.dtype.kind == "u" and pixels.itemsize <= 2:
             options["photometric"] = "rgb"
         pages = math.prod(pixels.shape[: -3 if samples > 1 or pixels.shape[-1] == 1 else -2])
+        reserve(file, pixels.nbytes)
         tifffile.imwrite(
             file,
             pixels,
@@ -70,11 +73,16 @@ class Tiff:
             **options,
         )
 
-    def read(self, file: BinaryIO) -> Array:
+    def read(self, file: BinaryIO, data: Array) -> Array:
+        """Pixels that lie in one piece are a view of `data`, the file's contents."""
+        import numpy as np
         import tifffile
 
         with tifffile.TiffFile(file) as tiff:
-            pixels: Array = tiff.asarray()
+            series = tiff.series[0]
+            dtype, offset = series.dtype.newbyteorder(tiff.byteorder), series.dataoffset
+            is_as_stored = offset is not None and dtype.kind != "b" and offset % dtype.alignment == 0
+            pixels: Array = np.ndarray(series.shape, dtype, data, offset) if is_as_stored else tiff.asarray()
         return pixels
 
 
@@ -104,7 +112,7 @@ class Png:
         pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).reshape(shape)
         Image.fromarray(pixels).save(file, "PNG", compress_level=1)
 
-    def read(self, file: BinaryIO) -> Array:
+    def read(self, file: BinaryIO, data: Array) -> Array:
         import numpy as np
         from PIL import PngImagePlugin
 

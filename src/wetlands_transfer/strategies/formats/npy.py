@@ -6,21 +6,16 @@ it checks that the file starts with the header that the payload implies.
 
 from __future__ import annotations
 
-import ctypes
 import struct
-import sys
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ...arrays import Layout, opaque
-from ...memory import backends, copying
-from ...memory.segment import MappedBytes
-from .files import PIECE_BYTES, open_ours
+from ...memory import copying
+from .files import PIECE_BYTES, contents, open_ours, reserve
 
 if TYPE_CHECKING:
     from ...arrays import Array, DType
 
-_MAP_BYTES = 1 << 16  # smaller arrays are read, so that keeping any number of them uses up no mappings
-_KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 _ALIGNMENT = 64
 
 
@@ -57,10 +52,7 @@ def write(file: BinaryIO, array: Array, layout: Layout) -> None:
     import numpy as np
 
     file.write(header(layout))
-    if sys.platform == "linux" and array.nbytes >= _MAP_BYTES:
-        # Writing is faster into reserved blocks. Unlike posix_fallocate, this gives up where it is not cheap.
-        span = map(ctypes.c_int64, (file.tell(), array.nbytes))
-        ctypes.CDLL(None).fallocate(file.fileno(), _KEEP_SIZE, *span)
+    reserve(file, array.nbytes)
     if array.nbytes:
         items = opaque(array.T if layout.order == "F" else array)
         for piece, _ in copying.split(items, items, PIECE_BYTES):
@@ -74,10 +66,4 @@ def read(path: str, layout: Layout) -> Array:
     with open_ours(path, len(expected) + layout.nbytes) as file:
         if file.read(len(expected)) != expected:
             raise ValueError("it holds another array than the payload describes")
-        # Windows cannot delete a mapped file, and the sender is about to.
-        if layout.nbytes < _MAP_BYTES or sys.platform == "win32":
-            data = bytearray(layout.nbytes)
-            file.readinto(data)  # type: ignore[attr-defined]
-            return layout.view(data)
-        mapping = backends.map_file(file.fileno(), 0, len(expected) + layout.nbytes)
-    return layout.view(MappedBytes(mapping, mapping.size).as_bytes(), len(expected))
+        return layout.view(contents(file), len(expected))

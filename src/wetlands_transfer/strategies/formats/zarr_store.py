@@ -15,7 +15,6 @@ import itertools
 import json
 import math
 import os
-import zlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Callable, NamedTuple
 
@@ -23,6 +22,7 @@ from ...arrays import Layout, opaque
 from ...memory.room import check_room
 from ...system import threads
 from . import npy
+from .checksums import checksum
 from .files import creating, loading, open_ours
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class ZarrStore(NamedTuple):
                 chunk[_corner(part.shape)] = part
             words = np.ascontiguousarray(chunk).reshape(-1).view(word)
             data = words.data if codec is None else codec.encode(words)
-            checksums[number] = zlib.crc32(data)
+            checksums[number] = checksum(data)
             with creating(path) as file:
                 file.write(data)
 
@@ -64,7 +64,7 @@ class ZarrStore(NamedTuple):
         self._for_each_chunk(write_chunk)
         return checksums
 
-    def read(self, checksums: list[int]) -> Array:
+    def read(self, checksums: list[int], checksum_of: Callable[[bytes], int]) -> Array:
         """Load it all into a new array. Nothing is allocated until the store agrees with its description."""
         import numpy as np
 
@@ -80,10 +80,13 @@ class ZarrStore(NamedTuple):
         def read_chunk(number: int, path: str, region: tuple[Any, ...]) -> None:
             with loading(path), open_ours(path) as file:
                 data = file.read(min(os.fstat(file.fileno()).st_size, 2 * chunk_bytes + 4096))
-                if zlib.crc32(data) != checksums[number]:
+                if checksum_of(data) != checksums[number]:
                     raise ValueError("this chunk is truncated or damaged")
-                chunk = np.frombuffer(data if codec is None else codec.decode(data), items.dtype)
                 part = items[region]
+                if codec is not None and part.shape == self.chunks and part.flags.c_contiguous:
+                    codec.decode(data, part.reshape(-1).view(np.uint8))
+                    return
+                chunk = np.frombuffer(data if codec is None else codec.decode(data), items.dtype)
                 part[...] = chunk.reshape(self.chunks)[_corner(part.shape)]
 
         self._for_each_chunk(read_chunk)
