@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from .environment import Environment as Environment
     from .environment_manager import EnvironmentManager as EnvironmentManager
     from .exceptions import ExecutionException as ExecutionException
+    from .exceptions import FailureCategory as FailureCategory
     from .exceptions import QueueFullError as QueueFullError
     from .logs import show_logs as show_logs
     from .pool.options import WorkerChooser as WorkerChooser
     from .pool.options import WorkerInfo as WorkerInfo
+    from .pool.residents import Resident as Resident
     from .provision.builds.listing import EnvironmentInfo as EnvironmentInfo
     from .provision.errors import ProvisionError as ProvisionError
     from .tasks.status import TaskEventType as TaskEventType
@@ -31,9 +33,11 @@ _MODULES = {
     "EnvironmentInfo": "provision.builds.listing",
     "EnvironmentManager": "environment_manager",
     "ExecutionException": "exceptions",
+    "FailureCategory": "exceptions",
     "ProvisionError": "provision.errors",
     "QueueFullError": "exceptions",
     "RemoteTaskHandle": "worker.handle",
+    "Resident": "pool.residents",
     "Stream": "calls.stream",
     "Task": "tasks.task",
     "TaskEvent": "tasks.task",

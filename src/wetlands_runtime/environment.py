@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-import operator
 import os
 import subprocess
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -20,12 +19,14 @@ from .calls import progress as bars
 from .calls import routines
 from .calls.dispatch import Destination
 from .calls.executor import EnvironmentExecutor
-from .calls.map import MapIterator, start_tasks
-from .calls.options import CallOptions, ModulePath, Transfer, locate
+from .calls.map_methods import MapMethods
+from .calls.options import CallOptions, ModulePath, Target, Transfer, locate, target_of
+from .calls.residents import new_resident
 from .calls.stream import Stream, StreamJob
 from .launcher import Launcher
 from .pool.control import JobControl
 from .pool.options import LaunchOptions, WorkerChooser, is_count
+from .pool.residents import Resident
 from .provision.commands import Commands
 from .provision.installation import Dependencies, Installation
 from .tasks.task import Task
@@ -43,7 +44,7 @@ def _any_workers_without_arguments(launch: F) -> F:
     return cast(F, wrapper)
 
 
-class Environment:
+class Environment(MapMethods):
     """A Python environment and its workers. Get one from an `EnvironmentManager`.
 
     Any thread may call it. A call launches the workers if they are not running, and a `with` block stops
@@ -51,7 +52,8 @@ class Environment:
 
     Every call takes these:
 
-    - `module_path`: the path of a .py file, or a dotted name that the environment can import.
+    - `module_path`: the path of a .py file, or a dotted name that the environment can import. Or a
+      resident, and then `function` is one of its methods.
     - `args`: a tuple or list of positional arguments. Anything else is the single argument.
     - `transfer`: a strategy's name for all values and the result, or a dict of names by position or keyword.
     - `result_transfer`: a strategy's name for the result, outputs and stream items.
@@ -62,7 +64,7 @@ class Environment:
         if default_transfer is not None:
             current_table(registry).entry(default_transfer)
         self.installation = self.site = installation  # programs may know it by either name
-        self._launcher = Launcher(installation, default_transfer)
+        self._launcher: Launcher = Launcher(installation, default_transfer)
 
     @property
     def default_transfer(self) -> str | None:
@@ -103,6 +105,8 @@ class Environment:
         in_process: bool = False,
         cluster: Any = None,
         retries: int = 0,
+        threads: int | None = None,
+        max_tasks_per_worker: int | None = None,
     ) -> None:
         """Start the workers, and return when they are ready.
 
@@ -121,6 +125,8 @@ class Environment:
             in_process: Run the main environment's tasks on threads, for a debugger.
             cluster: A `distributed.Client`. Tasks then run on its nodes, with `max_workers` on each.
             retries: The default for calls that do not give `retries`.
+            threads: How many threads BLAS, OpenMP and numba may use in each worker.
+            max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks.
 
         Raises:
             ExecutionException: A worker could not start. The message has its standard error.
@@ -137,6 +143,8 @@ class Environment:
             in_process=in_process,
             cluster=cluster,
             retries=retries,
+            threads=threads,
+            max_tasks_per_worker=max_tasks_per_worker,
         )
         if in_process and not self.installation.is_host:
             raise ValueError(
@@ -169,7 +177,7 @@ class Environment:
 
     def execute(
         self,
-        module_path: ModulePath,
+        module_path: Target,
         function: str,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
@@ -178,19 +186,23 @@ class Environment:
         *,
         progress: bool = False,
         retries: int | None = None,
+        timeout: float | None = None,
     ) -> Any:
         """Call a function and return its result. Ctrl-C stops the function, by force if need be.
 
-        With `progress`, a bar shows what the function reports through `task.update`.
+        With `progress`, a bar shows what the function reports through `task.update`. With `timeout`, its
+        worker is killed once it has run for so many seconds. Time in the queue does not count.
 
         Raises:
-            ExecutionException: The function raised, or its worker died.
+            ExecutionException: The function raised or timed out, or its worker died.
             TransferError: An argument or the result cannot cross exactly.
         """
         options = CallOptions(
-            self._launcher, "call", locate(module_path), function, transfer, result_transfer, retries
+            self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
         )
         control = options.job(args, kwargs, copy=False)
+        if timeout is not None:
+            control.limit(timeout)
         if not progress:
             return control.run()
         with bars.new_bar(control.job.state.name) as bar:
@@ -203,7 +215,7 @@ class Environment:
 
     def submit(
         self,
-        module_path: ModulePath,
+        module_path: Target,
         function: str,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
@@ -212,12 +224,16 @@ class Environment:
         transfer: Transfer = None,
         result_transfer: str | None = None,
         retries: int | None = None,
+        timeout: float | None = None,
     ) -> Task[Any]:
         """Capture the arguments, and return the call as a task. With `start=False` it awaits `start()`."""
         options = CallOptions(
-            self._launcher, "call", locate(module_path), function, transfer, result_transfer, retries
+            self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
         )
-        return options.job(args, kwargs).submit(start=start)
+        control = options.job(args, kwargs)
+        if timeout is not None:
+            control.limit(timeout)
+        return control.submit(start=start)
 
     def run_script(self, script_path: ModulePath, args: Any = (), run_name: str = "__main__") -> None:
         """Run a file with `args` as `sys.argv[1:]`, and wait for it."""
@@ -235,72 +251,19 @@ class Environment:
         return options.job(words)
 
     def import_module(
-        self, module_path: ModulePath, *, transfer: Transfer = None, result_transfer: str | None = None
+        self, module_path: Target, *, transfer: Transfer = None, result_transfer: str | None = None
     ) -> Any:
-        """Return a stand-in for a module: calling one of its functions is an `execute`."""
-        module = locate(module_path)
+        """Return a stand-in for a module or a resident: calling one of its functions is an `execute`."""
+        module = target_of(module_path)
 
         def call(function: str, /, *args: Any, **kwargs: Any) -> Any:
             return self.execute(module, function, args, kwargs, transfer, result_transfer)
 
         return _RemoteModule(f"{module} in environment {self.name!r}", call)
 
-    def map(
-        self,
-        module_path: ModulePath,
-        function: str,
-        iterable: Iterable[Any],
-        *,
-        timeout: float | None = None,
-        ordered: bool = True,
-        chunksize: int | Literal["auto"] = 1,
-        progress: bool = False,
-        transfer: Transfer = None,
-        result_transfer: str | None = None,
-        retries: int | None = None,
-    ) -> MapIterator:
-        """Call a function on each item, across the workers, and return an iterator of the results.
-
-        Work starts now. Items are taken on another thread, a bounded way ahead, so they may be endless.
-
-        Args:
-            timeout: How long to wait for each result before raising `TimeoutError`.
-            ordered: If false, results come as they are ready.
-            chunksize: How many items to send together, or "auto" to go by how long they take.
-            progress: Draw a bar that counts results.
-        """
-        if chunksize != "auto" and not is_count(chunksize, 1):
-            raise ValueError(
-                f'map: chunksize is {chunksize!r}. It must be a positive whole number, or "auto".'
-            )
-        total, items = operator.length_hint(iterable) or None, iter(iterable)
-        mode = "call" if chunksize == 1 else "batch"
-        options = CallOptions(
-            self._launcher, mode, locate(module_path), function, transfer, result_transfer, retries
-        )
-        bar = bars.new_bar(function, total) if progress else None
-        size = chunksize if chunksize == "auto" else int(chunksize)
-        return MapIterator(options, items, size, ordered, timeout, bar)
-
-    def map_tasks(
-        self,
-        module_path: ModulePath,
-        function: str,
-        iterable: Iterable[Any],
-        *,
-        transfer: Transfer = None,
-        result_transfer: str | None = None,
-        retries: int | None = None,
-    ) -> list[Task[Any]]:
-        """Start a task for each item. Leave an item unchanged until its task runs, which captures it."""
-        options = CallOptions(
-            self._launcher, "call", locate(module_path), function, transfer, result_transfer, retries
-        )
-        return start_tasks(options, iterable)
-
     def stream(
         self,
-        module_path: ModulePath,
+        module_path: Target,
         function: str,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
@@ -313,7 +276,7 @@ class Environment:
         if not is_count(prefetch, 0):
             raise ValueError(f"stream: prefetch is {prefetch!r}. It must be a whole number, 0 or more.")
         options = CallOptions(
-            self._launcher, "stream", locate(module_path), function, transfer, result_transfer
+            self._launcher, "stream", target_of(module_path), function, transfer, result_transfer
         )
         return Stream(options.job(args, kwargs, kind=StreamJob), prefetch, transfer)
 
@@ -322,10 +285,13 @@ class Environment:
         return EnvironmentExecutor(self._launcher, transfer, result_transfer)
 
     def dispatching(
-        self, *, transfer: Transfer = None, result_transfer: str | None = None
+        self, *, nested: bool = False, transfer: Transfer = None, result_transfer: str | None = None
     ) -> AbstractContextManager[None]:
-        """Inside this `with` block, on this thread or asyncio task, calls to a `@routine` run here."""
-        return routines.dispatching(Destination(self._launcher, transfer, result_transfer).call)
+        """Inside this `with` block, on this thread or asyncio task, calls to a `@routine` run here.
+
+        With `nested`, a routine that a worker calls goes to an idle worker, or else runs in place.
+        """
+        return routines.dispatching(Destination(self._launcher, transfer, result_transfer, bool(nested)))
 
     def prepare(self, value: Any, transfer: str | None = None) -> TransferHandle:
         """Stage a value once. Any number of calls can take the handle, and each gets a private view.
@@ -334,11 +300,26 @@ class Environment:
         """
         return self._launcher.prepare(value, transfer)
 
-    def cleanup(self, handle: TransferHandle) -> None:
-        """Free a value from `prepare`, as soon as the calls that were given it have finished."""
-        if not isinstance(handle, PreparedValue):
+    def resident(
+        self,
+        module_path: ModulePath,
+        function: str,
+        args: Any = (),
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        transfer: Transfer = None,
+    ) -> Resident:
+        """Stand for what a function returns, which each worker makes when it first needs it, and keeps.
+
+        The arguments are captured now. A worker that is replaced, even after `exit`, makes it again.
+        """
+        return new_resident(self._launcher, locate(module_path), function, args, kwargs, transfer)
+
+    def cleanup(self, handle: TransferHandle | Resident) -> None:
+        """Free a prepared value or a resident, as soon as the calls that were given it have finished."""
+        if not isinstance(handle, (PreparedValue, Resident)):
             raise TypeError(
-                f"cleanup needs a handle from env.prepare, not this {type(handle).__name__}. "
+                f"cleanup needs a handle from env.prepare or env.resident, not this {type(handle).__name__}. "
                 "Give a handle from strategy.prepare to that strategy's cleanup_transfer."
             )
         handle.close()

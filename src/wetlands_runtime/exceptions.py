@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import traceback as tracebacks
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,28 @@ _MAX_ENTRIES = 200  # of a traceback, from each end
 _MAX_CAUSES = 20
 
 
+class FailureCategory(str, enum.Enum):
+    """A kind of failure. Each equals its value, so `error.category == "timeout"` works."""
+
+    REMOTE_EXCEPTION = "remote_exception"
+    """The function raised, or importing its module did."""
+    WORKER_DIED = "worker_died"
+    """Its process ended, or its node was lost."""
+    TIMEOUT = "timeout"
+    """It was killed for `timeout` or `worker_timeout`."""
+    SERIALIZATION = "serialization"
+    """A value could not cross. The error is a `TransferError` too."""
+    ENVIRONMENT = "environment"
+    """No worker could start or come free, a build failed, or the environment exited."""
+    WORKER_CONNECTION = "worker_connection"
+    """Its worker sent something that makes no sense, and was cut off."""
+    INTERNAL_EXCEPTION = "internal_exception"
+    """Code on the host raised, such as a `choose_worker` policy."""
+
+    def __str__(self) -> str:
+        return self.value
+
+
 class ExecutionException(Exception):
     """The error of a task that failed. Its cause chain mirrors the remote one.
 
@@ -20,24 +43,40 @@ class ExecutionException(Exception):
         exception: What went wrong, without the traceback.
         type_name: The remote exception's class, such as "ValueError"; None if the worker itself was lost.
         traceback: The remote traceback's entries.
+        category: What kind of failure it is.
+        index: In a map, the position of the item or tile that failed. Otherwise None.
     """
 
+    category = FailureCategory.REMOTE_EXCEPTION
+    index: int | None = None
+    place = ""  # how the message names that item or tile
     pickled_original: Sequence[Any] = ()  # the remote exception itself, for `own_errors`
 
-    def __init__(self, message: str, type_name: str | None = None, traceback: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        message: str,
+        type_name: str | None = None,
+        traceback: Sequence[str] = (),
+        *,
+        category: FailureCategory | None = None,
+    ) -> None:
         super().__init__(message)
+        self.category = category or self.category
         self.exception = message
         self.type_name = type_name
         self.traceback = list(traceback)
 
     def __str__(self) -> str:
+        message = f"{self.exception} [{self.place}]" if self.place else self.exception
         if not self.traceback:
-            return self.exception
-        return f"{self.exception}\n\nRemote traceback:\n{''.join(self.traceback).rstrip()}"
+            return message
+        return f"{message}\n\nRemote traceback:\n{''.join(self.traceback).rstrip()}"
 
 
 class TransferFailure(ExecutionException, TransferError):
     """The error of a task whose value could not cross."""
+
+    category = FailureCategory.SERIALIZATION
 
 
 class QueueFullError(RuntimeError):
@@ -46,6 +85,17 @@ class QueueFullError(RuntimeError):
 
 class ProtocolError(Exception):
     """An error for bytes from the other side that are not a frame of our protocol."""
+
+
+def environment_error(message: str) -> ExecutionException:
+    return ExecutionException(message, category=FailureCategory.ENVIRONMENT)
+
+
+def at_item(error: ExecutionException, index: int, place: str | None = None) -> ExecutionException:
+    """A copy of an error, as that of one item of a map."""
+    copy = copy_error(error)
+    copy.__dict__ = {**vars(error), "index": index, "place": place or f"item {index}"}
+    return copy
 
 
 def describe_error(error: BaseException) -> list[dict[str, Any]]:
@@ -84,6 +134,7 @@ def _describe(error: BaseException) -> dict[str, Any]:
         "message": message,
         "traceback": [entry[:1000] for entry in entries[:-1]] + [entries[-1][:_MAX_TEXT]],
         "transfer": isinstance(error, TransferError),
+        "category": error.category.value if isinstance(error, ExecutionException) else None,
     }
 
 
@@ -93,7 +144,8 @@ def rebuild_error(chain: list[dict[str, Any]], pickled: Sequence[Any] = ()) -> E
     for link in chain:
         kind = TransferFailure if link["transfer"] else ExecutionException
         message = f"{link['type']}: {link['message']}" if link["message"] else link["type"]
-        errors.append(kind(message, link["type"], link["traceback"]))
+        category = link.get("category") and FailureCategory(link["category"])
+        errors.append(kind(message, link["type"], link["traceback"], category=category))
     for error, cause in zip(errors, errors[1:]):
         error.__cause__ = cause
     if pickled:
@@ -117,4 +169,7 @@ def without_frames(error: BaseException) -> BaseException:
 
 def as_failure(error: BaseException) -> ExecutionException:
     """A task's failure, for an error that arose on the host. It keeps no frames, which would keep arrays."""
-    return rebuild_error(describe_error(error))
+    failure = rebuild_error(describe_error(error))
+    if failure.category is FailureCategory.REMOTE_EXCEPTION:
+        failure.category = FailureCategory.INTERNAL_EXCEPTION
+    return failure

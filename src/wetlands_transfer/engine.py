@@ -5,14 +5,16 @@ The runtime imports nothing else from here on down, so the layers below can chan
 
 from .code import folders as project_folders
 from .code.definitions import FunctionWrapper
-from .code.edits import compile_quietly
+from .code.edits import checksum_if_current, compile_quietly
+from .code.locations import hosts_file, users_file
 from .code.locations import moved as moved_files
-from .code.modules import find_apart, import_name, load_file
+from .code.modules import checksum_of, checksum_when_run, find_apart, import_name, load_file
 from .code.wrappers import globals_of
 from .encoding.packer import Packer
 from .encoding.parcel import FELL_BACK, Parcel, TransferRecord, is_plain
-from .encoding.prepared import PreparedValue
+from .encoding.prepared import PreparedValue, StagedValues
 from .encoding.registry_copy import RegistryCopy, describe
+from .encoding.router import StandIn
 from .encoding.unpacking import unpack
 from .memory import blobs as shared_blobs
 from .memory import reach
@@ -30,6 +32,7 @@ from .routing.table import Table
 from .strategy_registry import Snapshot, current_table, skip_plugins
 from .system import descriptors, forks, limits, machine, scratch
 from .system.finalizers import from_finalizer
+from .values import memmaps, zarr_arrays
 from .values.atoms import ATOMS
 from .values.places import subscript
 from .values.temporary_folders import watch as watch_temporary_folders
@@ -46,11 +49,16 @@ __all__ = [
     "PreparedValue",
     "RegistryCopy",
     "Snapshot",
+    "StagedValues",
+    "StandIn",
     "Table",
     "TransferRecord",
     "activate_allocator",
     "backend_name",
     "check_room",
+    "checksum_if_current",
+    "checksum_of",
+    "checksum_when_run",
     "compile_quietly",
     "current_table",
     "describe",
@@ -62,12 +70,14 @@ __all__ = [
     "forward_warnings",
     "from_finalizer",
     "globals_of",
+    "hosts_file",
     "import_name",
     "is_plain",
     "limits",
     "load_file",
     "loads",
     "machine",
+    "memmaps",
     "moved_files",
     "project_folders",
     "reach",
@@ -77,6 +87,8 @@ __all__ = [
     "subscript",
     "trim_idle",
     "unpack",
+    "users_file",
     "warn_once",
     "watch_temporary_folders",
+    "zarr_arrays",
 ]

@@ -1,8 +1,11 @@
 import logging
 
 import pytest
+from targets import everyday
 
 from support import TARGETS, TASKS, run_program
+
+EVERYDAY = everyday.__file__
 
 pytestmark = pytest.mark.portable
 
@@ -38,11 +41,12 @@ def test_each_line_is_credited_to_the_call_that_wrote_it(env, caplog):
     assert len(caplog.records) == 40
 
 
-def test_output_is_silent_until_one_call_shows_it(tmp_path):
+def test_show_logs_sets_the_level_and_shows_each_line_once(tmp_path):
     program = """
         import sys
         from wetlands_runtime import EnvironmentManager, show_logs
         env = EnvironmentManager().main_environment
+        show_logs(100)
         env.execute(sys.argv[1], "chatter", "hidden")
         show_logs()
         show_logs()
@@ -51,3 +55,50 @@ def test_output_is_silent_until_one_call_shows_it(tmp_path):
     done = run_program(program, tmp_path, TASKS)
     assert "hidden" not in done.stdout + done.stderr
     assert done.stderr.count("[main:0 tasks.py:chatter] native shown\n") == 1
+
+
+def test_workers_are_heard_on_standard_error_until_logging_is_set_up(tmp_path):
+    program = """
+        import contextlib, io, logging, sys
+        from wetlands_runtime import EnvironmentManager
+        env = EnvironmentManager().main_environment
+        env.execute(sys.argv[1], "talk")
+        with contextlib.redirect_stderr(io.StringIO()) as notebook:
+            env.execute("builtins", "print", "in a cell")
+        assert notebook.getvalue() == "[main:0 builtins:print] in a cell\\n"
+        logging.basicConfig(filename="log", level=logging.INFO)
+        env.execute("builtins", "print", "to the file")
+    """
+    done = run_program(program, tmp_path, EVERYDAY)
+    assert done.stdout == ""
+    for text in (
+        "talk] printed",
+        "UserWarning: warned",
+        "INFO seg.model: loaded 100%",
+        "ERROR root: two\nlines",
+    ):
+        assert done.stderr.count(text) == 1
+    assert "detail" not in done.stderr
+    assert "to the file" not in done.stderr
+    assert "to the file" in (tmp_path / "log").read_text()
+
+
+def test_records_keep_their_level_and_name_and_obey_the_hosts_loggers(env, caplog):
+    def records():
+        caplog.clear()
+        env.execute(EVERYDAY, "talk")
+        return [(each.name, each.levelname) for each in caplog.records if each.stream == "log"]
+
+    caplog.set_level(logging.DEBUG)
+    assert records() == [("seg.model", "INFO"), ("seg.model", "DEBUG"), ("root", "ERROR")]
+    assert any(text.startswith("two\nlines\nTraceback") for text in caplog.messages)
+    caplog.set_level(logging.ERROR, "seg")
+    assert records() == [("root", "ERROR")]
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_progress_bar_makes_few_lines(env, caplog, nested):
+    env.execute(EVERYDAY, "bars", nested)
+    assert len(caplog.messages) < 10
+    assert "halfway" in caplog.messages
+    assert "300/300" in caplog.messages[-1]

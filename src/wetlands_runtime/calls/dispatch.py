@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 from typing import Any, NamedTuple
 
 from ..pool.control import JobControl
 from ..wire.own_errors import OwnTypes
+from ..worker.destination import kind_of
 from .options import CallOptions, PoolSource, Transfer, name_of
 from .stream import Stream, StreamJob
 
@@ -17,13 +17,17 @@ class Destination(NamedTuple):
     source: PoolSource
     transfer: Transfer
     result_transfer: str | None
+    nested: bool
+
+    @property
+    def nests_in(self) -> object:
+        return self.source if self.nested else None
 
     def call(self, routine: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        # A decorator below @routine may hide the kind of the function that it wraps.
-        kinds = (routine.__wrapped__, inspect.unwrap(routine))
-        if inspect.iscoroutinefunction(kinds[0]) or inspect.iscoroutinefunction(kinds[1]):
+        kind = kind_of(routine)
+        if kind == "coroutine":
             return self._await(routine, args, kwargs)
-        if inspect.isgeneratorfunction(kinds[0]) or inspect.isasyncgenfunction(kinds[0]):
+        if kind != "value":
             return Stream(
                 self._job("stream", routine, args, kwargs, kind=StreamJob), 0, self.transfer, OwnTypes
             )
@@ -37,6 +41,6 @@ class Destination(NamedTuple):
     def _job(self, mode: str, routine: Any, args: Any, kwargs: Any, **choices: Any) -> JobControl[Any]:
         retries = 0 if mode == "stream" else None
         options = CallOptions(
-            self.source, mode, "", name_of(routine), self.transfer, self.result_transfer, retries
+            self.source, mode, "", name_of(routine), self.transfer, self.result_transfer, retries, self.nested
         )
         return options.job(args, kwargs, function=routine, **choices)

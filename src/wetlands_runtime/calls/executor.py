@@ -8,18 +8,25 @@ from __future__ import annotations
 
 import atexit
 import concurrent.futures
+import itertools
 import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
 from typing import Any, Callable, TypeVar
 
 from wetlands_transfer import TransferError
-from wetlands_transfer.engine import forks
+from wetlands_transfer.engine import Packer, forks
 
 from ..background import on_main_thread
 from ..exceptions import without_frames
+from ..pool.control import JobControl
+from ..pool.options import is_count
 from ..tasks.future import TaskFuture
 from ..tasks.status import TaskStatus
+from ..wire.batch import Batch
 from ..wire.own_errors import as_own_type
+from .items import BatchJob, ItemError
 from .options import CallOptions, PoolSource, Transfer, name_of
 
 T = TypeVar("T")
@@ -66,10 +73,44 @@ class EnvironmentExecutor(concurrent.futures.Executor):
             control = options.job(args, kwargs, function=fn)
             control.capture()
         except TransferError as error:
-            refused: Future[T] = Future()
-            refused.set_exception(without_frames(error))
-            return refused
-        future: _ExecutorFuture[T] = _ExecutorFuture(control.job.state, control)
+            return _refused(error)
+        return self._start(control)
+
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        **newer: Any,
+    ) -> Iterator[T]:
+        """Submit every call now, `chunksize` to a task. An error is raised at its own item's place."""
+        if not is_count(chunksize, 1):
+            raise ValueError(f"map: chunksize is {chunksize!r}. It must be a positive whole number.")
+        if chunksize == 1 or newer:  # Python 3.14's buffersize counts single calls
+            return super().map(fn, *iterables, timeout=timeout, **newer)
+        self._require_open()
+        deadline = None if timeout is None else time.monotonic() + timeout
+        options = CallOptions(self._source, "batch", "", name_of(fn), *self._transfers, retries=None)
+        try:
+            shared = options.share_function(fn, len(iterables))
+        except TransferError as error:
+            return _results([_refused(error)], deadline)
+        futures: list[Future[Any]] = []
+        items = zip(*iterables)
+        try:
+            while (control := _next_chunk(options, items, chunksize, len(futures) * chunksize)) is not None:
+                futures.append(self._start(control))
+        except BaseException:
+            for future in reversed(futures):
+                future.cancel()
+            raise
+        finally:
+            shared.release()
+        return _results(futures, deadline)
+
+    def _start(self, control: JobControl[Any]) -> Future[Any]:
+        future: _ExecutorFuture[Any] = _ExecutorFuture(control.job.state, control)
         try:
             control.job.may_send = future.claim
             control.job.state.done.when_set(future.settle)
@@ -111,6 +152,43 @@ class EnvironmentExecutor(concurrent.futures.Executor):
             self._unfinished.pop(future, None)
             if not self._unfinished:
                 _busy.discard(self)
+
+
+def _refused(error: TransferError) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_exception(without_frames(error))
+    return future
+
+
+def _next_chunk(options: CallOptions, items: Iterator[Any], size: int, first: int) -> JobControl[Any] | None:
+    batch, (name,) = Batch(), options.names_for([0])
+
+    def pack(packer: Packer) -> Sequence[Any]:
+        for item in itertools.islice(items, size):
+            batch.add(item, packer, "args", name)
+        return batch.to_blobs()
+
+    control = options.job_of(pack, BatchJob, options.call)
+    control.job.first = first
+    control.capture()
+    if not batch.values:
+        control.cancel(None)
+    return control if batch.values else None
+
+
+def _results(futures: list[Future[Any]], deadline: float | None) -> Iterator[Any]:
+    futures.reverse()
+    try:
+        while futures:
+            chunk = futures[-1].result(None if deadline is None else deadline - time.monotonic())[::-1]
+            futures.pop()
+            while chunk:
+                if type(chunk[-1]) is ItemError:
+                    raise as_own_type(chunk.pop().error)
+                yield chunk.pop()
+    finally:
+        while futures:
+            futures.pop(0).cancel()
 
 
 def _finish_calls() -> None:

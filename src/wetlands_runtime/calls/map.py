@@ -13,20 +13,19 @@ import contextvars
 import functools
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from wetlands_transfer.engine import Packer, Snapshot, from_finalizer
+from wetlands_transfer.engine import Packer, from_finalizer
 
 from .. import background
 from ..background import WAIT_SLICE, run_whole
-from ..exceptions import as_failure, rebuild_error
+from ..exceptions import at_item
 from ..pool.control import JobControl
-from ..pool.job import Job
 from ..tasks.state import INTERRUPT_GRACE, WaitTimeout
 from ..tasks.status import TaskStatus
-from ..tasks.task import Task
 from ..wire.batch import Batch
+from .items import BatchJob, ItemError, cancel_all, item_job, spread
 from .options import CallOptions
 
 MAX_BYTES_IN_FLIGHT = 256 << 20  # beyond it, only enough to keep each worker busy
@@ -38,53 +37,6 @@ _MAX_CHUNK = 10_000
 _HOLD_THEIR_ITEMS: tuple[type, ...] = (type(iter([])), type(iter(())))  # so no buffer is filled again
 
 
-def start_tasks(options: CallOptions, items: Iterable[Any]) -> list[Task[Any]]:
-    """`Environment.map_tasks`: each job captures its item when it gets a worker."""
-    controls: list[JobControl[Job]] = []
-    snapshot = options.keep_registry()
-    try:
-        for item in items:
-            controls.append(options.job((item,), copy=options.pool.peer.remote))  # which sends it later
-            controls[-1].job.may_refuse = False
-            controls[-1].start()
-        return [control.task() for control in controls]
-    except BaseException:
-        run_whole(_cancel_all, controls, None)
-        raise
-    finally:
-        snapshot.release()
-
-
-def _cancel_all(controls: Sequence[JobControl[Any]], grace: float | None) -> None:
-    for control in reversed(controls):  # the queued ones first, or a worker that stops would take one
-        control.cancel(grace)
-
-
-class _Raise:
-    """An error in the place of a result."""
-
-    def __init__(self, error: BaseException) -> None:
-        self.error = error
-
-
-class _BatchJob(Job):
-    """A job of several items, whose result is a list of theirs."""
-
-    count = 0
-
-    def open_result(self, blobs: Sequence[Any]) -> list[Any]:
-        batch = Batch.from_blobs(blobs)
-        self.result_bytes += len(blobs[0])
-        for index, errors in batch.errors.items():
-            batch.values[index] = _Raise(rebuild_error(errors))
-        for index, parcel in batch.parcels.items():
-            try:
-                batch.values[index] = self.open(parcel)
-            except (Exception, SystemExit) as error:
-                batch.values[index] = _Raise(as_failure(error))
-        return batch.values
-
-
 class _Run:
     """The state that the feeder, the pool's threads and the consumer share."""
 
@@ -93,6 +45,7 @@ class _Run:
     ) -> None:
         self.closed = False
         self.paused = False  # by an error, until the consumer shows that it wants more
+        self.returns_errors = False
         self._pool = options.pool
         self._items = items
         self._may_reuse = type(items) not in _HOLD_THEIR_ITEMS
@@ -109,23 +62,24 @@ class _Run:
         self._result_bytes = 0  # to expect of each task
         self._quick = False
         self._looking = False
+        self._taken = 0  # from the source
         self._ended = False
         self._source_error: BaseException | None = None
 
     # The feeder.
 
-    def start(self, options: CallOptions) -> None:
-        feed = functools.partial(self._feed, options, options.keep_registry())
+    def start(self, options: CallOptions, shared: Packer) -> None:
+        feed = functools.partial(self._feed, options, shared)
         background.start("map", contextvars.copy_context().run, feed)
 
-    def _feed(self, options: CallOptions, snapshot: Snapshot) -> None:
+    def _feed(self, options: CallOptions, shared: Packer) -> None:
         try:
             while not self._ended and self._wait_for_room():
                 self._submit_batch(options) if options.call.mode == "batch" else self._submit_item(options)
         except BaseException as error:
             self._source_error = error
         finally:
-            snapshot.release()
+            shared.release()
             with self._lock:
                 self._ended, self._items = True, iter(())
                 self._outstanding -= 1
@@ -150,7 +104,8 @@ class _Run:
 
     def _submit_item(self, options: CallOptions) -> None:
         for item in self._items:
-            control = options.job((item,), copy=self._may_reuse)
+            control = item_job(options, item, self._taken, copy=self._may_reuse)
+            self._taken += 1
             try:
                 control.job.capture()
             except BaseException as error:
@@ -166,7 +121,7 @@ class _Run:
             limit = _CHUNK_BYTES if auto else MAX_BYTES_IN_FLIGHT
             try:
                 for item in self._items:
-                    batch.add(item, packer, "args[0]", name)
+                    batch.add(spread(item) if options.call.star else item, packer, "args[0]", name)
                     if len(batch.values) >= size or packer.nbytes >= limit or self.closed:
                         break
                     if auto and time.monotonic() > deadline:  # a slow source must not hold back its items
@@ -177,9 +132,10 @@ class _Run:
                 self._source_error, self._ended = error, True
             return batch.to_blobs()
 
-        control = options.job_of(pack, _BatchJob, options.call)
+        control = options.job_of(pack, BatchJob, options.call)
         control.capture()
-        control.job.count = len(batch.values)
+        control.job.first, control.job.count = self._taken, len(batch.values)
+        self._taken += len(batch.values)
         self._submit(control) if batch.values else control.cancel(None)
 
     def _submit(self, control: JobControl[Any]) -> None:
@@ -197,6 +153,8 @@ class _Run:
         with contextlib.suppress(Exception):  # the job has failed with it
             control.start()
         if job.state.status is TaskStatus.FAILED and self._pool.closing.is_set:
+            if self.returns_errors:  # or the map would seem complete
+                self._source_error = job.state.error()
             self._ended = True  # only now, or the map would seem to have reached its end
 
     # A pool's thread.
@@ -210,8 +168,8 @@ class _Run:
                 return
             self._bytes += job.result_bytes - job.packer.nbytes
             self._result_bytes = max(job.result_bytes, self._result_bytes // 2)
-            self._quick = seconds < _QUICK_SECONDS and not isinstance(job, _BatchJob)
-            if self._auto and isinstance(job, _BatchJob):
+            self._quick = seconds < _QUICK_SECONDS and not isinstance(job, BatchJob)
+            if self._auto and isinstance(job, BatchJob):
                 fit = min(_CHUNK_SECONDS / max(seconds, 1e-6), _CHUNK_BYTES / max(job.result_bytes, 1), 8)
                 self._chunksize = max(1, min(int(job.count * fit), _MAX_CHUNK))
             if not self._ordered:
@@ -240,7 +198,7 @@ class _Run:
                     self._room.notify()
                 if self.closed or not self._outstanding:
                     error, self._source_error = self._source_error, None
-                    return None if error is None or self.closed else [_Raise(error)]
+                    return None if error is None or self.closed else [ItemError(error, of_item=False)]
                 if self._line and self._line[0] not in self._unfinished:
                     job = self._line.popleft().job
                     self._outstanding -= 1
@@ -255,10 +213,12 @@ class _Run:
             if left <= 0:
                 raise WaitTimeout(f"map had no result within {timeout} s. Its tasks are still running.")
             slept = not self._arrival.wait(min(left, _QUICK_SECONDS) if self._looking else left)
-        state, count = job.state, job.count if isinstance(job, _BatchJob) else 0
+        state, count = job.state, job.count if isinstance(job, BatchJob) else 0
         if state.status is TaskStatus.COMPLETED:
             return state.result if count else [state.result]
-        return [_Raise(state.error())] * (count or 1)
+        if isinstance(job, BatchJob) and state.failure is not None:
+            return [ItemError(at_item(state.failure, job.first + at)) for at in range(count)]
+        return [ItemError(state.error())] * (count or 1)
 
     def close(self, grace: float | None = None) -> None:
         with self._lock:
@@ -268,31 +228,35 @@ class _Run:
         self._room.notify()
         self._arrival.notify()
         if controls:
-            run_whole(_cancel_all, controls, grace)
+            run_whole(cancel_all, controls, grace)
 
 
 class MapIterator(Iterator[Any]):
     """An iterator of the results of `Environment.map`.
 
-    An item's error is raised at its place, and iteration may go on after it. Closing or dropping the
+    An item's error is raised or returned at its place, and iteration may go on after it.
+    Closing or dropping the
     iterator cancels the rest.
     """
 
     def __init__(
         self,
         options: CallOptions,
+        shared: Packer,
         items: Iterator[Any],
         chunksize: int | str,
         ordered: bool,
         timeout: float | None,
         bar: Any,
+        return_exceptions: bool,
     ) -> None:
         self._timeout = timeout
         self._bar = bar
         self._ready: collections.deque[Any] = collections.deque()
         self._run = _Run(options, items, chunksize, ordered)
+        self._run.returns_errors = return_exceptions
         try:
-            self._run.start(options)
+            self._run.start(options, shared)
         except BaseException:
             self._close(INTERRUPT_GRACE)
             raise
@@ -301,8 +265,10 @@ class MapIterator(Iterator[Any]):
         try:
             if not self._ready and not self._take():
                 raise StopIteration
-            if type(self._ready[0]) is not _Raise:
+            if type(self._ready[0]) is not ItemError:
                 return self._ready.popleft()
+            if self._run.returns_errors and self._ready[0].of_item:
+                return self._ready.popleft().error
         except Exception:
             raise
         except BaseException:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import functools
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Callable, Optional, Protocol, Union
 
 from wetlands_transfer import TransferError, registry
-from wetlands_transfer.engine import Packer, Snapshot, Table, subscript
+from wetlands_transfer.engine import Packer, StagedValues, Table, subscript
 
+from ..logs import worker_log
 from ..pool.control import JobControl
 from ..pool.job import Job, Pack
 from ..pool.options import is_count
 from ..pool.pool import Pool
+from ..pool.residents import Resident, residents_in
 from ..wire import context
 from ..wire.protocol import Call
+from ..worker.destination import dispatcher
 
 ModulePath = Union[str, "os.PathLike[str]"]
+Target = Union[str, "os.PathLike[str]", Resident]
 Transfer = Optional[Union[str, Mapping[Union[int, str], str]]]
 
 
@@ -50,29 +55,53 @@ def _locate_anywhere(text: str, may_be_name: bool) -> str | None:
 
 
 @functools.lru_cache(maxsize=16)
-def _positions(count: int) -> tuple[str, ...]:
-    return tuple(f"args[{position}]" for position in range(count))
+def _positions(first: int, count: int) -> tuple[str, ...]:
+    return tuple(f"args[{position}]" for position in range(first, first + count))
+
+
+def target_of(module_path: Target) -> str | Resident:
+    return module_path if type(module_path) is Resident else locate(module_path)  # type: ignore[arg-type]
+
+
+def arguments(
+    args: Any, kwargs: Mapping[str, Any] | None, first: int = 0
+) -> tuple[list[Any], tuple[str, ...], list[str]]:
+    """The values, their places if the first is at that position, and the keywords of the last."""
+    values = [*args] if isinstance(args, (tuple, list)) else [args]
+    paths = _positions(first, len(values))
+    if kwargs is None:
+        return values, paths, []
+    if not isinstance(kwargs, Mapping) or not all(isinstance(key, str) for key in kwargs):
+        if not kwargs:
+            return values, paths, []
+        raise TypeError(f"kwargs is a {type(kwargs).__name__}. It must be a dict with string keys.")
+    return [*values, *kwargs.values()], (*paths, *(f"kwargs{subscript(key)}" for key in kwargs)), [*kwargs]
 
 
 class CallOptions:
     """A target and the choices that go with it, from which any number of jobs can be made.
 
     Args:
-        module: As from `locate`. If it is empty, each job's first value is the function itself.
+        module: As from `target_of`. If it is empty, each job's first value is the function itself.
         retries: None stands for the environment's default.
+        nested: Whether routines go from its worker to the pool. By default, as the caller's context says.
     """
 
     _table: Table | None = None
+    _resident: Resident | None = None
+    _constants: StagedValues | None = None
+    _shared_keys: Sequence[int | str] = ()
 
     def __init__(
         self,
         source: PoolSource,
         mode: str,
-        module: str,
+        module: str | Resident,
         function: str,
         transfer: Transfer = None,
         result_transfer: str | None = None,
         retries: int | None = 0,
+        nested: bool = False,
     ) -> None:
         if retries is not None and not is_count(retries, 0):
             raise ValueError(f"retries is {retries!r}. It must be a whole number, 0 or more.")
@@ -84,6 +113,11 @@ class CallOptions:
             )
         if result_transfer is None and isinstance(transfer, str):
             result_transfer = transfer
+        resident = None
+        if not isinstance(module, str):
+            module.require_owner(source)
+            module.require_open()
+            self._resident, resident, module = module, module.recipe.id, module.recipe.module
         pool = self.pool = source.running()
         self.transfer = transfer
         self._source = source
@@ -95,7 +129,13 @@ class CallOptions:
             self._names.append(result_transfer)
         self._context = context.current(pool.options.context_vars) if pool.options.context_vars else []
         default, directory = source.default_transfer, _working_directory()
-        self.call = Call(mode, module, function, [], directory, result_transfer, default, bool(self._context))
+        block, variables = dispatcher.get(), None
+        if nested or (block is not None and block.nests_in is source):
+            variables = [variable.name for variable in pool.options.context_vars]
+        self.call = Call(
+            mode, module, function, [], directory, result_transfer, default, bool(self._context),
+            0, False, resident, variables, worker_log.isEnabledFor(logging.DEBUG),
+        )  # fmt: skip
 
     def job(
         self,
@@ -107,16 +147,11 @@ class CallOptions:
         kind: type[Job] = Job,
     ) -> JobControl[Any]:
         """A job that has captured nothing yet. Without `copy`, the caller must wait until it is sent."""
-        values = [*args] if isinstance(args, (tuple, list)) else [args]
-        count, call = len(values), self.call
-        paths = _positions(count)
-        if kwargs:
-            if not isinstance(kwargs, Mapping) or not all(isinstance(key, str) for key in kwargs):
-                raise TypeError(f"kwargs is a {type(kwargs).__name__}. It must be a dict with string keys.")
-            call = call._replace(keywords=list(kwargs))
-            values += kwargs.values()
-            paths += tuple(f"kwargs{subscript(key)}" for key in kwargs)
-        names = self.names_for([*range(count), *call.keywords]) if self.transfer else [None] * len(values)
+        values, paths, keywords = arguments(args, kwargs)
+        call = self.call._replace(keywords=keywords) if keywords else self.call
+        names: list[str | None] = [None] * len(values)
+        if self.transfer:
+            names = self.names_for([*range(len(values) - len(keywords)), *keywords])
         if function is not None:
             values, paths, names = [function, *values], ("the function", *paths), [None, *names]
 
@@ -128,6 +163,12 @@ class CallOptions:
         def pack(packer: Packer) -> Sequence[Any]:
             self._check_names(packer)
             blobs = pack_values(packer)
+            if self._constants is not None:
+                blobs = [*blobs, *self._constants.parcel]
+                packer.records += [
+                    record._replace(seconds=0.0, reason=f"staged once for all items: {record.reason}")
+                    for record in self._constants.packer.records
+                ]
             return [*blobs, context.pack(self._context, packer)] if self._context else blobs
 
         return JobControl(self.pool, kind(call, self._packer(), pack, self._retries, self._source))
@@ -138,29 +179,58 @@ class CallOptions:
         if transfer is None or isinstance(transfer, str):
             return [transfer] * len(keys)
         for key in transfer:
-            if key not in keys:
+            if key not in keys and key not in self._shared_keys:
                 raise TransferError(
                     f"transfer= names the argument {key!r}, which this call lacks. Use one of {keys}: "
                     "a position for what is in args, a keyword for what is in kwargs."
                 )
         return [transfer.get(key) for key in keys]
 
-    def keep_registry(self) -> Snapshot:
-        """Have all jobs use the registry as it is now, and raise what every job of one item would raise.
+    def share(self, args: Any, kwargs: Mapping[str, Any] | None, *, star: bool = False) -> Packer:
+        """Get ready for many jobs of one item each, which is followed by these arguments.
 
-        The caller releases the snapshot after making its last job.
+        They are staged now, all jobs use the registry as it is now, and what every job would raise is raised.
+        The caller releases the returned packer after making its last job.
         """
-        self.names_for([0])
-        packer = self._packer()
+        values, paths, keywords = arguments(args, kwargs, 1)
+        self._shared_keys = [*range(1, len(values) - len(keywords) + 1), *keywords]
+        self.call = self.call._replace(keywords=keywords, star=star)
+        return self._share(values, paths, self.names_for([0, *self._shared_keys])[1:])
+
+    def share_function(self, function: Callable[..., Any], count: int) -> Packer:
+        """The same for a callable, whose items are tuples of `count` arguments."""
+        self._shared_keys, self.call = [*range(count)], self.call._replace(star=True)
+        return self._share([function], ["the function"], [None])
+
+    def _share(self, values: list[Any], paths: Sequence[str], names: list[str | None]) -> Packer:
+        holder = self._packer()
         try:
-            self._check_names(packer)
-            self._table, snapshot = packer.table, Snapshot(registry, packer.table)
-            snapshot.hold(packer.snapshot.names)
-        finally:
-            packer.release()
-        return snapshot
+            self._check_names(holder)
+            self._table = holder.table
+            if values:
+                packer = Packer(
+                    registry,
+                    self.pool.peer,
+                    "argument",
+                    self.call.default_transfer,
+                    table=self._table,
+                    repeatable=True,
+                )
+                staged = self._constants = StagedValues(packer, values, paths, names)
+                try:
+                    staged.lend_to(holder)
+                finally:
+                    staged.close()
+                for resident in residents_in([staged]):
+                    resident.require_owner(self._source)
+                self.call = self.call._replace(constants=len(staged.parcel))
+        except BaseException:
+            holder.release()
+            raise
+        return holder
 
     def _packer(self) -> Packer:
+        """It holds what the job needs from now on, since the job may be captured much later."""
         packer = Packer(
             registry,
             self.pool.peer,
@@ -168,9 +238,12 @@ class CallOptions:
             self.call.default_transfer,
             table=self._table,
             repeatable=self._retries > 0,
+            names=self._names and [name for name in self._names if isinstance(name, str)],
         )
-        if self._names:  # now, since the job may be captured much later
-            packer.snapshot.hold(name for name in self._names if isinstance(name, str))
+        if self._resident is not None:
+            self._resident.lend_to(packer)
+        if self._constants is not None:
+            self._constants.lend_to(packer)
         return packer
 
     def _check_names(self, packer: Packer) -> None:

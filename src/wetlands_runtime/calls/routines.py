@@ -1,7 +1,8 @@
 """Functions that run where their caller's context says.
 
 - The place is chosen when a routine is called, not when its coroutine or generator first runs.
-- A worker runs each call in a new context, so a routine that is called there is local.
+- A worker runs each call in a new context, so a routine that is called there is local unless the call
+  is nested: see `worker.nested`.
 - Workers import this module, so it must load nothing of the host's side.
 """
 
@@ -12,14 +13,13 @@ import functools
 import inspect
 import types
 from collections.abc import Iterator
-from contextvars import ContextVar
 from typing import Any, Callable, TypeVar, cast
 
 from wetlands_transfer.engine import FunctionWrapper
 
-F = TypeVar("F", bound=Callable[..., Any])
+from ..worker.destination import Dispatcher, dispatcher, for_all_threads
 
-_destination: ContextVar[Callable[..., Any] | None] = ContextVar("wetlands_destination", default=None)
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def routine(function: F) -> F:
@@ -45,10 +45,10 @@ class _Routine(FunctionWrapper):
             setattr(self, name, getattr(function, name))
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        destination = _destination.get()
+        destination = dispatcher.get() or next(iter(for_all_threads), None)
         if destination is None:
             return self.__wrapped__(*args, **kwargs)
-        return destination(self, args, kwargs)
+        return destination.call(self, args, kwargs)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else types.MethodType(self, instance)
@@ -61,10 +61,10 @@ class _Routine(FunctionWrapper):
 
 
 @contextlib.contextmanager
-def dispatching(destination: Callable[..., Any]) -> Iterator[None]:
-    """Inside the block, `destination` is called with each routine, its arguments and its keywords."""
-    token = _destination.set(destination)
+def dispatching(destination: Dispatcher) -> Iterator[None]:
+    """Inside the block, `destination` takes each call to a routine."""
+    token = dispatcher.set(destination)
     try:
         yield
     finally:
-        _destination.reset(token)
+        dispatcher.reset(token)

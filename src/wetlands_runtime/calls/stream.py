@@ -13,13 +13,14 @@ import time
 from typing import Any, Generic, TypeVar
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Packer, Peer, TransferRecord, from_finalizer
+from wetlands_transfer.engine import Packer, TransferRecord, from_finalizer
 
 from ..background import Latch, run_whole
 from ..exceptions import ProtocolError
 from ..pool.control import JobControl
 from ..pool.deadlock import Waiter
 from ..pool.job import Job, Report
+from ..pool.pool import Pool
 from ..pool.worker import WorkerChannel
 from ..tasks.phases import Event, Phase
 from ..tasks.state import INTERRUPT_GRACE
@@ -47,15 +48,18 @@ class StreamJob(Job):
     def paused_for(self) -> tuple[Waiter, float] | None:
         return self._consumer if not self._steps and self.lifecycle.phase <= Phase.RUNNING else None
 
-    def order(self, action: str, value: Any, name: str | None, peer: Peer) -> Latch:
+    def order(self, action: str, value: Any, name: str | None, pool: Pool[Any]) -> Latch:
         """Order one step. Its latch gets the item, or `_END`."""
         step = Latch()
-        packer = Packer(registry, peer, "argument", self.call.default_transfer, table=self.packer.table)
+        packer = Packer(registry, pool.peer, "argument", self.call.default_transfer, table=self.packer.table)
         try:
             with self.lock:  # the job keeps its strategies usable only until it has finished
                 if self.lifecycle.phase is not Phase.FINISHED:
                     parcel = packer.pack([value], ["the sent value"], [name], copy=True)
                     self.note(packer.records, of_output=True)
+                    for resident in self.adopt_residents(packer) if packer.borrowed else ():
+                        resident.enter(pool)
+                        self.post(resident.recipe, resident.arguments.parcel)
                     self._steps.append((step, packer))
                     self.post(Step(action), parcel)
                     return step
@@ -236,7 +240,7 @@ class Stream(Generic[T]):
         else:
             self._ordered.append(
                 self._job.order(
-                    action, value, self._transfer if action == "send" else None, self._control.pool.peer
+                    action, value, self._transfer if action == "send" else None, self._control.pool
                 )
             )
         self._begun = True
@@ -244,7 +248,7 @@ class Stream(Generic[T]):
 
     def _order_ahead(self, steps: int) -> None:
         while len(self._ordered) < steps:
-            self._ordered.append(self._job.order("send", None, None, self._control.pool.peer))
+            self._ordered.append(self._job.order("send", None, None, self._control.pool))
 
     def _take(self) -> Any:
         item = self._ordered.popleft().value

@@ -19,7 +19,7 @@ from typing import Any, Callable, Protocol
 
 from distributed.core import ConnectionPool
 
-from wetlands_transfer.engine import PreparedValue
+from wetlands_transfer.engine import StagedValues
 
 from .messages import HANDLER, NodeMessage, decode_messages, encode_messages
 from .node import Plan, open_node, versions
@@ -63,7 +63,7 @@ class Connection:
         self._tell = tell
         self._lock = threading.Lock()
         self._workers: dict[str, Addressee] = {}
-        self._staged: dict[int, tuple[weakref.ref[PreparedValue], Any]] = {}  # by the id of the blob
+        self._staged: dict[int, tuple[weakref.ref[StagedValues], Any]] = {}  # by the id of the blob
         self._staging: dict[int, asyncio.Task[None]] = {}
         self._uploads = itertools.count(1)
         self._lines: dict[str, list[NodeMessage]] = {}
@@ -91,7 +91,7 @@ class Connection:
         """Send after the worker's earlier messages. A frame's last field numbers its staged blobs."""
         self._soon(self._line_up, message)
 
-    def stage(self, prepared: PreparedValue, blob: Any) -> int:
+    def stage(self, prepared: StagedValues, blob: Any) -> int:
         """Have the node keep a blob of a prepared value, and return the number that stands for it."""
         with self._lock:
             if id(blob) not in self._staged:

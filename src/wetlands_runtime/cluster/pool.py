@@ -23,7 +23,7 @@ from wetlands_transfer.engine import Peer, scratch
 
 from .. import background
 from ..background import WAIT_SLICE
-from ..exceptions import ExecutionException
+from ..exceptions import environment_error
 from ..pool import supervisor
 from ..pool.guardian import Guardian
 from ..pool.job import Job
@@ -104,7 +104,7 @@ class ClusterPool(Pool[_NodeSlot]):
                 )
                 cause = None if self._is_launched else self.why_no_worker()
             if cause is not None:
-                raise ExecutionException(f"launch: {self.label} has no worker. {cause}")
+                raise environment_error(f"launch: {self.label} has no worker. {cause}")
             self.changed.wait(0 if self._is_launched else WAIT_SLICE)
 
     def release(self) -> None:
@@ -147,6 +147,12 @@ class ClusterPool(Pool[_NodeSlot]):
 
     def idle_slot(self, job: Job) -> None:
         return None
+
+    def spare_slot(self, job: Job) -> _NodeSlot | None:
+        """Its caller cannot wait for Dask, so such a job runs without a placeholder."""
+        idle = [slot for slot in self.slots if slot.is_idle]
+        is_spare = len(idle) > len(self.queue) and not self.closing.is_set
+        return max(idle, key=lambda slot: slot.freed_at) if is_spare else None
 
     def enqueue(self, job: Job, *, again: bool = False) -> bool:
         if self._breakdown is not None and not again:

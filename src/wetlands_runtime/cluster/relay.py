@@ -18,7 +18,7 @@ from wetlands_transfer.engine import shared_blobs
 
 from .. import background
 from ..pool.process import Emit, WorkerProcess
-from ..wire.protocol import Call, Canceled, Failed, Frame, Item, Message, Release, Released, Result
+from ..wire.protocol import Call, Canceled, Failed, Frame, Item, Message, Nested, Release, Released, Result
 from ..worker import relayed
 from .messages import NodeMessage
 from .outgoing import OutgoingMessages
@@ -63,6 +63,7 @@ class Relay:
         self._process: WorkerProcess | None = None
         self._killed = threading.Event()
         self._shared: collections.deque[Any] = collections.deque()  # until the worker has taken them
+        self._replies: dict[int, collections.deque[Any]] = {}  # the same, for each nested call
         self._paths: dict[str, str] = {}  # of the user's files, from the host's to ours
         self._calls = 0
         self._trouble = ""
@@ -77,6 +78,7 @@ class Relay:
             if (order := self._orders.get()) is not None:
                 self._shared += (blob for at, blob in enumerate(order.blobs) if at not in order.borrowed)
         self._release_shared()
+        self._release_replies(list(self._replies))
 
     def kill(self) -> None:
         self._killed.set()
@@ -115,6 +117,9 @@ class Relay:
             self._release_shared()
         if kind in _ANSWERS:
             process.flush_output()
+            self._release_replies(list(self._replies))
+        elif type(frame.message) is Nested:
+            self._release_replies([frame.message.number])
         blobs, in_segments = relayed.restored(frame.blobs)
         # This waits for room, so a worker that is faster than the network is held back.
         self._node.outgoing.put(NodeMessage("frame", self._name, (frame.message, frame.task), blobs))
@@ -134,7 +139,10 @@ class Relay:
         for at, blob in enumerate(order.blobs):
             if task and at not in order.borrowed:  # strategies get no answer to say that they were taken
                 blobs[at] = shared_blobs.share(blob)
-                self._shared.append(blobs[at])
+                kept = self._shared
+                if type(message) is Nested:
+                    kept = self._replies.setdefault(message.number, collections.deque())
+                kept.append(blobs[at])
         for bundle in order.bundles:
             self._paths.update(self._node.copies.place(bundle))
         if type(message) is Call:
@@ -146,6 +154,12 @@ class Relay:
     def _release_shared(self) -> None:
         while self._shared:
             shared_blobs.release(self._shared.popleft())
+
+    def _release_replies(self, numbers: Sequence[int]) -> None:
+        for number in numbers:
+            kept = self._replies.pop(number, None)
+            while kept:
+                shared_blobs.release(kept.popleft())
 
     def _cut_off(self, error: Exception) -> None:
         self._trouble = f"\nIts node stopped it, because of {type(error).__name__}: {error}"

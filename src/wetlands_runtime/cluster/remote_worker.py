@@ -14,7 +14,7 @@ from typing import Any
 from wetlands_transfer.engine import SHARED_MEMORY_BYTES, scratch
 
 from ..pool.slot import Slot
-from ..wire.protocol import Call, Frame, Message, Step
+from ..wire.protocol import Call, Frame, Keep, Message, Step
 from .connection import Connection
 from .messages import NodeMessage
 from .sources import Bundle, Collector
@@ -62,14 +62,12 @@ class RemoteWorker:
             for entry in job.packer.table.entries.values():
                 if isinstance(directory := getattr(entry.loaded, "directory", None), str):
                     self._directories.add(directory)
-            owners = {
-                id(blob): each for each in job.packer.borrowed for blob in each.payload.get("parcel", ())
-            }
+            owners = {id(blob): each for each in job.packer.borrowed for blob in each.parcel}
             for at, blob in enumerate(blobs):
                 if id(blob) in owners and len(blob) >= SHARED_MEMORY_BYTES:
                     staged[at] = self._node.stage(owners[id(blob)], blob)
         rest = [b"" if at in staged else blob for at, blob in enumerate(blobs)]
-        bundles = self._new_bundles(message) if isinstance(message, (Call, Step)) else []
+        bundles = self._new_bundles(message) if isinstance(message, (Call, Keep, Step)) else []
         self._calls += type(message) is Call
         self._node.send_in_order(NodeMessage("frame", self.name, (message, task, bundles, staged), rest))
 
@@ -115,9 +113,11 @@ class RemoteWorker:
             scratch.remove_tagged(directory, self.name)
         return f"on node {self._node.address} {self._ending}"
 
-    def _new_bundles(self, message: Call | Step) -> list[Bundle]:
+    def _new_bundles(self, message: Call | Keep | Step) -> list[Bundle]:
         """The user's files that the worker may need, unless it has had them as they are."""
-        target = message.module if isinstance(message, Call) and os.path.isabs(message.module) else None
+        target = message.module if not isinstance(message, Step) and os.path.isabs(message.module) else None
+        if target is not None and isinstance(message, Call) and message.nested is not None:
+            self._sources.promise_target(target)
         new = [each for each in self._sources.bundles(target) if self._bundles.get(each.key) is not each]
         self._bundles.update((each.key, each) for each in new)
         return new

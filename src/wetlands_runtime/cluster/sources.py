@@ -39,7 +39,7 @@ class Collector:
     """The host's maker of bundles. It gives the same again for as long as none of its files has changed."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[str, ...], tuple[Bundle, list[tuple[int, int] | None]]] = {}
+        self._known: dict[tuple[str, ...], tuple[Bundle, list[tuple[int, ...] | None]]] = {}
         self._promised: dict[tuple[str, ...], None] = {}
 
     def promise(self, path: str, name: str) -> bool:
@@ -49,6 +49,10 @@ class Collector:
                 if self._bundle((path, name)) is not None:
                     self._promised[path, name] = None
         return (path, name) in self._promised
+
+    def promise_target(self, path: str) -> None:
+        """Have every worker get a called file, whose routines may be sent to any of them."""
+        self._promised[path,] = None
 
     def bundles(self, target: str | None) -> list[Bundle]:
         """All that were promised, and the target's if the host has that file. The node may have it anyway."""
@@ -72,13 +76,13 @@ class Collector:
         return bundle
 
 
-def _states(bundle: Bundle) -> list[tuple[int, int] | None]:
-    def state(parts: Parts) -> tuple[int, int] | None:
+def _states(bundle: Bundle) -> list[tuple[int, ...] | None]:
+    def state(parts: Parts) -> tuple[int, ...] | None:
         try:
             status = os.stat(os.path.join(bundle.folder, *parts))
         except OSError:
             return None
-        return status.st_mtime_ns, status.st_size
+        return status.st_mtime_ns, status.st_ctime_ns, status.st_size
 
     return list(map(state, bundle.files))
 

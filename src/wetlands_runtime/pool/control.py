@@ -12,6 +12,7 @@ from ..tasks.state import INTERRUPT_GRACE, failed
 from ..tasks.status import CANCELED
 from ..tasks.task import Task
 from .job import Job
+from .options import is_duration
 from .pool import Pool
 
 J = TypeVar("J", bound=Job)
@@ -26,6 +27,16 @@ class JobControl(Generic[J]):
 
     def task(self) -> Task[Any]:
         return Task(self.job.state, self)
+
+    def limit(self, timeout: float) -> None:
+        """Have a new job ended by force once it has run for so many seconds."""
+        if is_duration(timeout) and not self.pool.options.in_process:
+            self.job.timeout = float(timeout)
+            return
+        self.cancel(None)
+        if is_duration(timeout):
+            raise ValueError("timeout cannot be used in_process, since a thread cannot be killed.")
+        raise ValueError(f"timeout is {timeout!r}. It must be a positive number of seconds, or None.")
 
     def capture(self) -> None:
         """Capture the arguments now. If that fails, release those that were captured, and raise."""

@@ -13,7 +13,7 @@ from typing import Any, Callable
 
 from wetlands_transfer.engine import FELL_BACK, Packer, TransferRecord, trim_idle, unpack
 
-from ..exceptions import ProtocolError, rebuild_error
+from ..exceptions import ProtocolError, at_item, rebuild_error
 from ..tasks.phases import Event, Lifecycle, Phase
 from ..tasks.state import TaskState, failed
 from ..tasks.status import CANCELED, Outcome, Progress, TaskStatus
@@ -32,6 +32,7 @@ from ..wire.protocol import (
     target_name,
 )
 from .deadlock import Waiter
+from .residents import Resident, residents_in
 from .worker import WorkerChannel
 
 Pack = Callable[[Packer], Sequence[Any]]
@@ -50,11 +51,22 @@ class Job:
         lifecycle: It changes only under the pool's lock.
         lock: Capturing, sending and closing hold it, so they never overlap.
         may_refuse: Whether a full queue may refuse the job, rather than make its caller wait.
+        may_queue: Whether it may wait for a worker. If not, it is canceled with `found_no_worker`.
+        timeout: For how many seconds it may run.
+        index: Its item's place in a map, for its error.
+        residents: Those that its worker must have the recipes of.
+        nested: The calls that its worker has made to others, and that have not finished, by their numbers.
         may_send: Is asked just before the job is sent, and may say no.
         fallback: The first record of a value that found no room.
     """
 
     may_refuse = True
+    may_queue = True
+    found_no_worker = False
+    timeout: float | None = None
+    index: int | None = None
+    residents: Sequence[Resident] = ()
+    nested: dict[int, Job] | None = None
     may_send: Callable[[], bool] | None = None
     fallback: TransferRecord | None = None
     result_bytes = 0
@@ -68,7 +80,7 @@ class Job:
         self.state = TaskState(target_name(call))
         self.lifecycle = Lifecycle()
         self.lock = threading.RLock()
-        self._owner = owner
+        self.owner = owner
         self._pack: Pack | None = pack
         self._blobs: Sequence[Any] = ()
         self._channel: WorkerChannel | None = None
@@ -79,6 +91,10 @@ class Job:
         """If this is a stream that waits for its consumer: who that is, and when it last asked."""
         return None
 
+    def is_excused(self) -> bool:
+        """Whether its worker is silent because it waits for someone else."""
+        return bool(self.nested or self.paused_for())
+
     def capture(self) -> None:
         """Pack the arguments, unless that has been done. On failure the caller has the job fail."""
         if self._pack is not None:
@@ -87,6 +103,17 @@ class Job:
                 if pack is not None:
                     self._blobs = pack(self.packer)
                     self.note(self.packer.records)
+                    if self.packer.borrowed:
+                        self.adopt_residents(self.packer)
+
+    def adopt_residents(self, packer: Packer) -> list[Resident]:
+        """Under `lock`, keep the residents in what a packer has packed. Return those that are new."""
+        new = [each for each in residents_in(packer.borrowed) if each not in self.residents]
+        for resident in new:
+            resident.require_owner(self.owner)
+            resident.lend_to(self.packer)
+        self.residents = [*self.residents, *new]
+        return new
 
     def send(self, channel: WorkerChannel) -> None:
         """Under `lock`, give the call to a worker. If that has gone, its supervisor will notice."""
@@ -111,11 +138,19 @@ class Job:
             with contextlib.suppress(OSError):
                 self._channel.send(message, self.state.id, blobs)
 
-    def never_began(self) -> bool:
-        """After its worker's death, forget that worker, and say whether it cannot have begun the call."""
+    def note_heard(self) -> None:
+        self._only_call_sent = False
+
+    def never_began(self, last_told: float) -> bool:
+        """After its worker's death, forget that worker, and say whether it cannot have begun the call.
+
+        `last_told` is when the worker was last sent anything that is no job's.
+        """
         with self.lock:
             channel, self._channel = self._channel, None
-            unread = channel is not None and channel.unread and self._only_call_sent
+            unread = (
+                channel is not None and channel.unread and self._only_call_sent and last_told <= self.sent_at
+            )
             self._only_call_sent = self._has_lost_worker = True
             return channel is None or (unread and sum(map(len, self._blobs)) < SMALL_BYTES // 2)
 
@@ -159,12 +194,14 @@ class Job:
         """Clean up, and only then let the task be seen to finish."""
         outcome, self.lifecycle.outcome = self.lifecycle.outcome, None
         assert outcome is not None
+        if self.index is not None and outcome.status is TaskStatus.FAILED:
+            outcome = outcome._replace(value=at_item(outcome.value, self.index))
         try:
             self.packer.release()
             if self._has_lost_worker:
                 trim_idle()  # the segments that it was lent will never be reported free
         finally:
-            self._owner = None
+            self.owner, self.residents = None, ()
             self.state.finish(outcome)
 
     def open_result(self, blobs: Sequence[Any]) -> Any:

@@ -7,7 +7,7 @@ import itertools
 from wetlands_transfer.engine import Peer, scratch
 
 from ..background import WAIT_SLICE
-from ..exceptions import ExecutionException
+from ..exceptions import environment_error
 from ..provision.installation import Installation
 from . import supervisor
 from .guardian import Guardian
@@ -42,7 +42,7 @@ class LocalPool(Pool[Slot]):
         for slot in self.slots:
             while not slot.is_ready:
                 if not slot.is_supervised:
-                    raise ExecutionException(slot.trouble or f"The {self.label} exited as it launched.")
+                    raise environment_error(slot.trouble or f"The {self.label} exited as it launched.")
                 self.changed.wait(WAIT_SLICE)
         hello = self.slots[0].hello
         assert hello is not None

@@ -2,10 +2,22 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Callable, NamedTuple, Protocol
+
+# Each library reads its own as it loads, so they are set before the worker starts.
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
 
 
 class WorkerInfo(NamedTuple):
@@ -44,6 +56,8 @@ class LaunchOptions:
     in_process: bool = False
     cluster: Any = None
     retries: int = 0
+    threads: int | None = None
+    max_tasks_per_worker: int | None = None
 
     def __post_init__(self) -> None:
         timeout, pending = self.worker_timeout, self.max_pending
@@ -51,8 +65,16 @@ class LaunchOptions:
             "max_workers": (is_count(self.max_workers, 1), "a whole number, at least 1"),
             "worker_env": (self.worker_env is None or callable(self.worker_env), "a function of the index"),
             "worker_timeout": (
-                timeout is None or (isinstance(timeout, (int, float)) and timeout > 0),
+                timeout is None or is_duration(timeout),
                 "a positive number of seconds, or None",
+            ),
+            "threads": (
+                self.threads is None or is_count(self.threads, 1),
+                "a whole number, at least 1, or None",
+            ),
+            "max_tasks_per_worker": (
+                self.max_tasks_per_worker is None or is_count(self.max_tasks_per_worker, 1),
+                "a whole number, at least 1, or None",
             ),
             "max_pending": (pending is None or is_count(pending, 0), "a whole number, or None"),
             "retries": (is_count(self.retries, 0), "a whole number, 0 or more"),
@@ -67,11 +89,12 @@ class LaunchOptions:
             if not fine:
                 raise ValueError(f"launch: {name} is {getattr(self, name)!r}. It must be {wanted}.")
         if self.in_process and (
-            self.worker_env or self.worker_timeout or self.activate_commands or self.cluster
+            self.worker_env or self.worker_timeout or self.activate_commands or self.cluster or self.threads
         ):
             raise ValueError(
                 "launch: in_process runs tasks on threads, which cannot have their own variables or be "
-                "killed. Leave out worker_env, worker_timeout, cluster and additional_activate_commands."
+                "killed. Leave out worker_env, worker_timeout, threads, cluster and "
+                "additional_activate_commands."
             )
 
     def variables_for(self, index: int) -> dict[str, str]:
@@ -82,7 +105,12 @@ class LaunchOptions:
             raise TypeError(
                 f"launch: worker_env({index}) gave {variables!r}. It must give a dict of strings."
             )
-        return dict(variables)
+        limits = dict.fromkeys(_THREAD_VARIABLES, str(self.threads)) if self.threads else {}
+        return {**limits, **variables}
+
+
+def is_duration(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value) > 0
 
 
 def is_count(value: Any, least: int) -> bool:

@@ -22,7 +22,7 @@ from wetlands_transfer.engine import Peer, forks
 
 from .. import background
 from ..background import WAIT_SLICE, run_whole
-from ..exceptions import ExecutionException, QueueFullError
+from ..exceptions import ExecutionException, FailureCategory, QueueFullError, environment_error
 from ..tasks.phases import Action, Event, Phase
 from ..tasks.state import failed
 from ..tasks.status import CANCELED, Outcome
@@ -131,6 +131,17 @@ class Pool(abc.ABC, Generic[S]):
                 raise no_worker(job, cause)
         run_whole(self.apply, job, Event.SHUTDOWN, self.exited(job))
 
+    def submit_if_idle(self, job: Job) -> None:
+        """`submit`, for a job that may not queue. Never call this on the main thread."""
+        self.apply(job, Event.START)
+
+    def forget(self, key: str) -> None:
+        """Have each worker free a resident: now, or when it has finished its job."""
+        for slot in self.slots:
+            slot.unwanted.append(key)
+            if slot.job is None:
+                slot.send_unwanted()
+
     def apply(self, job: Job, event: Event, outcome: Outcome | None = None, grace: float = 0.0) -> None:
         """Move a job on, and do what follows. Never call this on the main thread."""
         self.dispatch(self._apply(job, event, outcome, grace))
@@ -191,7 +202,7 @@ class Pool(abc.ABC, Generic[S]):
 
     def exited(self, job: Job) -> Outcome:
         cause = f"The {self.label} exited before {job.state.name} {'finished' if job.sent_at else 'started'}"
-        return failed(ExecutionException(f"{cause}. Wait for tasks before calling exit()."))
+        return failed(environment_error(f"{cause}. Wait for tasks before calling exit()."))
 
     # Under the lock. A subclass may choose differently.
 
@@ -206,6 +217,10 @@ class Pool(abc.ABC, Generic[S]):
             ):
                 best, warmest = slot, warmth
         return best
+
+    def spare_slot(self, job: Job) -> S | None:
+        """An idle slot that no queued job is about to get."""
+        return None if self.closing.is_set else self.idle_slot(job)
 
     def assign(self, job: Job, slot: Slot) -> Assignment:
         assert slot.worker is not None
@@ -263,6 +278,11 @@ class Pool(abc.ABC, Generic[S]):
             transition = job.lifecycle.apply(event, outcome)
             if transition is None:
                 return None
+            if Action.PLACE in transition.actions and not job.may_queue:
+                if (slot := self.spare_slot(job)) is not None:
+                    return self.assign(job, slot)
+                job.found_no_worker, transition = True, job.lifecycle.apply(Event.STUCK, CANCELED)
+                assert transition is not None
             actions, slot = transition.actions, self._slot_of(job)
             worker = None if slot is None else slot.worker
             if Action.PLACE in actions:
@@ -291,9 +311,15 @@ class Pool(abc.ABC, Generic[S]):
                 if job.lifecycle.phase is not Phase.ASSIGNED or slot.job is not job:
                     return None
                 job.capture()
+                for resident in job.residents:
+                    resident.enter(self)
                 if job.may_send is not None and not job.may_send():
                     return Event.CANCEL, CANCELED
                 slot.send_table(worker, job.packer.snapshot.for_receiver(), self.peer)
+                if slot.unwanted:
+                    slot.send_unwanted()
+                if job.residents:
+                    slot.send_recipes(worker, job)
                 with self.lock:
                     if (
                         slot.job is not job
@@ -304,6 +330,8 @@ class Pool(abc.ABC, Generic[S]):
                 slot.modules.add(job.call.module)
                 slot.heard_at = time.monotonic()
                 job.send(worker.channel)
+                if job.timeout is not None:
+                    background.start("timeout", self._after_timeout, job, slot, worker, job.timeout)
         except BaseException as error:  # capturing runs the user's code, which may even call sys.exit
             if not isinstance(error, (Exception, SystemExit)) and background.on_main_thread():
                 raise
@@ -313,12 +341,20 @@ class Pool(abc.ABC, Generic[S]):
     def _finish(self, job: Job, slot: S | None) -> Assignment | None:
         """Free the slot before the task finishes, so that its caller's next call finds this warm worker."""
         job.close()
-        following = None
+        following = spent = None
         if slot is not None:
             with self.lock:
                 if slot.job is job:
                     slot.job, slot.freed_at = None, time.monotonic()
+                    if self.options.max_tasks_per_worker is not None and job.sent_at:
+                        slot.job_count += 1
+                        if slot.job_count >= self.options.max_tasks_per_worker:
+                            slot.is_ready, spent = False, slot.worker
                     following = self.refill(slot)
+            if spent is not None:
+                slot.retire(spent)
+            elif slot.unwanted:
+                slot.send_unwanted()
         if self.options.max_pending is not None:
             self.changed.notify()
         if job.fallback is not None and not self._has_logged_fallback:
@@ -333,6 +369,15 @@ class Pool(abc.ABC, Generic[S]):
     def _after_grace(self, job: Job, grace: float) -> None:
         if not wait_awake(job.state.done, grace):
             self.apply(job, Event.GRACE_OVER)
+
+    def _after_timeout(self, job: Job, slot: Slot, worker: Worker, seconds: float) -> None:
+        """A job that is run again, on another worker, has the whole time again."""
+        if not wait_awake(job.state.done, seconds) and slot.worker is worker and slot.job is job:
+            text = (
+                f"{job.state.name} timed out: it ran for {seconds:g} s, so worker {slot.index} of "
+                f"{self.label} was killed. Give it a longer timeout, or less to do."
+            )
+            self.apply(job, Event.TIMEOUT, failed(ExecutionException(text, category=FailureCategory.TIMEOUT)))
 
     def _supervise_again(self) -> None:
         """A supervisor gives up after a few failures in a row, until there is a new job."""
@@ -353,11 +398,11 @@ class Pool(abc.ABC, Generic[S]):
         return slots[offered.index(chosen)]
 
     def _deadlock(self, job: Job) -> ExecutionException:
-        return ExecutionException(
+        return environment_error(
             f"{job.state.name} would wait for ever: open streams hold every worker of {self.label}, and "
             "their consumers are waiting too. Close a stream first, or launch with a larger max_workers."
         )
 
 
 def no_worker(job: Job, cause: str) -> ExecutionException:
-    return ExecutionException(f"{job.state.name} has no worker left to run on. {cause}")
+    return environment_error(f"{job.state.name} has no worker left to run on. {cause}")

@@ -37,8 +37,8 @@ _CAUSES = {
     "SIGFPE": _CRASH,
 }
 
-# Is called with the level, the text, the target and the stream's name.
-Emit = Callable[[int, str, str, str], None]
+# Is called with the level, the text, the target, the stream's name, and a log record's logger or else "".
+Emit = Callable[[int, str, str, str, str], None]
 
 
 class WorkerProcess:
@@ -122,12 +122,14 @@ class WorkerProcess:
             f"\nIts last stderr:\n{last_words}" if last_words else ""
         )
 
-    def _on_line(self, stream: str, text: str, target: str) -> None:
+    def _on_line(self, stream: str, text: str, target: str, record: tuple[int, str] | None) -> None:
         stdin = self._process.stdin
         if sys.platform == "win32" and text.startswith(PID_MARK) and stdin is not None and not stdin.closed:
             spawning.hand_over(self._theirs, int(text[len(PID_MARK) :]), self._process)
+        elif record is not None:
+            self._emit(record[0], text, target, "log", record[1])
         else:
-            self._emit(logging.INFO if stream == "stdout" else logging.WARNING, text, target, stream)
+            self._emit(logging.INFO if stream == "stdout" else logging.WARNING, text, target, stream, "")
 
     def _reap(self) -> None:
         pid = self._process.pid

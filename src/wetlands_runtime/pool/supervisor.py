@@ -8,11 +8,14 @@ from __future__ import annotations
 import time
 from typing import Any
 
+from wetlands_transfer.engine import warn_once
+
 from .. import background
-from ..exceptions import ExecutionException, ProtocolError
+from ..exceptions import ExecutionException, FailureCategory, ProtocolError
 from ..tasks.phases import Event
 from ..tasks.state import failed
-from ..wire.protocol import Frame, Hello, Log
+from ..wire.protocol import Frame, Hello, Log, Nested
+from . import nested
 from .pool import Pool
 from .slot import Slot
 from .timers import step, wait_awake
@@ -37,14 +40,15 @@ def watch_silence(pool: Pool[Any], timeout: float) -> None:
         before, silences = silences, {}
         for slot in pool.slots:
             job = slot.job
-            if job is None or slot.heard_at is None or job.paused_for():
+            if job is None or slot.heard_at is None or job.is_excused():
                 continue
             since = (job.state.id, slot.heard_at, job.sent_at)
             silences[since] = before[since] + seconds if since in before else 0.0
             if silences[since] > timeout:
                 error = ExecutionException(
                     f"{job.state.name} timed out: worker {slot.index} of {pool.label} was silent for "
-                    f"{timeout} s, and was killed. Have it call task.update(), or raise worker_timeout."
+                    f"{timeout} s, and was killed. Have it call task.update(), or raise worker_timeout.",
+                    category=FailureCategory.TIMEOUT,
                 )
                 pool.apply(job, Event.TIMEOUT, failed(error))
         job = None  # or its result would be kept while we wait
@@ -70,7 +74,7 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
     except Exception as error:
         slot.trouble = f"{who} cannot start: {error}. Check or rebuild the environment."
         return False
-    slot.modules = set()
+    slot.modules, slot.residents, slot.job_count = set(), set(), 0
     started, greeted, cause = time.monotonic(), False, ""
     try:
         slot.hello = _greet(pool, worker)
@@ -88,7 +92,7 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
     worker.channel.shut()
     ending = worker.finish(_PATIENCE_SECONDS)
     slot.worker = None
-    never_began = job is None or job.never_began()
+    never_began = job is None or job.never_began(slot.told_at)
     state = (
         "could not start"
         if not greeted
@@ -100,7 +104,8 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
     if job is not None:
         job.retries -= not never_began
         event = Event.RETRY if never_began or job.retries >= 0 or pool.closing.is_set else Event.DEATH
-        pool.apply(job, event, failed(ExecutionException(slot.trouble)))
+        category = FailureCategory.WORKER_CONNECTION if cause else FailureCategory.WORKER_DIED
+        pool.apply(job, event, failed(ExecutionException(slot.trouble, category=category)))
     return worked or not never_began
 
 
@@ -129,7 +134,14 @@ def _handle(pool: Pool[Any], slot: Slot, worker: Worker, frame: Frame) -> None:
         raise ProtocolError(f"it sent a {type(frame.message).__name__} message for a task that it lacks")
     slot.heard_at = None  # the time that we take is not the worker's silence
     if type(frame.message) is Log:
-        slot.emit(frame.message.level, frame.message.message, job.state.name, "log")
+        job.note_heard()
+        if frame.message.topic:
+            warn_once(frame.message.topic, frame.message.message)
+        else:
+            slot.emit(frame.message.level, frame.message.message, job.state.name, "log")
+    elif type(frame.message) is Nested:
+        job.note_heard()
+        nested.hear(pool, job, frame.message, frame.blobs)
     elif (report := job.receive(frame, worker.channel)) is not None:
         if report[0] is Event.ANSWER or report[0] is Event.STOPPED:
             worker.flush_output()

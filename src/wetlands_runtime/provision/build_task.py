@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterable
 
 from .. import background
-from ..exceptions import ExecutionException
+from ..exceptions import ExecutionException, FailureCategory
 from ..tasks.state import TaskState, failed
 from ..tasks.status import CANCELED, Outcome, Progress, TaskStatus
 from .errors import ProvisionError
@@ -17,6 +17,8 @@ from .tools.progress import BuildCanceled, Watcher, check_canceled, watched_by
 
 class BuildFailure(ExecutionException, ProvisionError):
     """The error of a build in the background: both what a failed task raises, and what `create` does."""
+
+    category = FailureCategory.ENVIRONMENT
 
 
 class BackgroundBuild:

@@ -18,7 +18,10 @@ Errors = List[Dict[str, Any]]
 
 
 class Batch:
-    """A list of items. For each index, one of `errors`, `parcels` and `values` counts, in that order."""
+    """A list of items. For each index, one of `errors`, `parcels` and `values` counts, in that order.
+
+    The parcel of an index that has an error holds what could be pickled of the exception.
+    """
 
     def __init__(self) -> None:
         self.values: list[Any] = []
@@ -40,7 +43,9 @@ class Batch:
         else:
             self.values.append(None)
 
-    def add_error(self, errors: Errors) -> None:
+    def add_error(self, errors: Errors, pickled: Sequence[Any] = ()) -> None:
+        if pickled:
+            self.parcels[len(self.values)] = list(pickled)
         self.errors[len(self.values)] = errors
         self.values.append(None)
 

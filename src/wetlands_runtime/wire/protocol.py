@@ -47,6 +47,11 @@ class Call(NamedTuple):
     result_transfer: str | None
     default_transfer: str | None
     has_context: bool = False  # whether the last blob holds the values of context variables
+    constants: int = 0  # how many blobs before that one are the parcel that all of a map's calls share
+    star: bool = False  # whether an item is a tuple of arguments
+    resident: str | None = None  # the id of the object that has the function as a method
+    nested: list[str] | None = None  # if routines go to the pool: the context variables that go with them
+    debug: bool = False  # whether the host wants log records below INFO
 
 
 def target_name(call: Call) -> str:
@@ -88,6 +93,7 @@ class Log(NamedTuple):
 
     level: int
     message: str
+    topic: str = ""  # of a warning of ours, which the user is to see once, however many workers give it
 
 
 class Output(NamedTuple):
@@ -124,9 +130,34 @@ class Canceled(NamedTuple):
     """A notice that a task has stopped, as asked. From the worker."""
 
 
+class Keep(NamedTuple):
+    """A resident's recipe, with its factory's arguments in the blobs. From the host."""
+
+    id: str
+    module: str
+    function: str
+    keywords: list[str]
+    directory: str | None
+
+
+class Forget(NamedTuple):
+    """An order to free residents. From the host."""
+
+    ids: list[str]
+
+
+class Nested(NamedTuple):
+    """A message about a call that a worker makes to another. From either side."""
+
+    number: int
+    action: str
+    fields: list[Any]
+
+
 Message = Union[
     Hello, Strategies, Call, Step, Cancel, Release, Exit,
     Update, Log, Output, Item, Result, Released, Failed, Canceled,
+    Keep, Forget, Nested,
 ]  # fmt: skip
 
 # A message's kind is its position here: add at the end only.

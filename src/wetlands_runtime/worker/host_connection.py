@@ -16,7 +16,7 @@ from wetlands_transfer.engine import forks
 
 from ..exceptions import ProtocolError
 from ..wire.channel import Channel
-from ..wire.protocol import Cancel, Exit, Frame, Message, Release
+from ..wire.protocol import Cancel, Exit, Frame, Message, Nested, Release
 
 _SPIN_SECONDS = 0.0002
 
@@ -40,6 +40,7 @@ class HostConnection:
         self._waiting = 0  # threads, for another's read
         self._backlog: collections.deque[Frame] = collections.deque()
         self._releases: list[bool] = []
+        self._replies: dict[int, tuple[int, collections.deque[Frame]]] = {}  # by nested call, with its task
         self._canceled = 0  # the last task that the host asked to stop
         self._leaving = False
 
@@ -63,6 +64,22 @@ class HostConnection:
         """Say whether the host wants to hear when the cleanup is done."""
         self._read_until(lambda: self._releases, self._read)
         return self._releases.pop(0)
+
+    def expect_replies(self, number: int, task: int) -> None:
+        self._replies[number] = task, collections.deque()
+
+    def stop_replies(self, number: int) -> None:
+        del self._replies[number]
+
+    def next_reply(self, number: int, is_over: Callable[[], bool]) -> Frame | None:
+        """The next frame about a nested call. None if that call or its task is to stop, or is over."""
+        task, frames = self._replies.get(number, (0, collections.deque()))
+
+        def is_unwanted() -> bool:
+            return self._leaving or task == self._canceled or number not in self._replies or is_over()
+
+        self._read_until(lambda: frames or is_unwanted(), self._read)
+        return None if is_unwanted() else frames.popleft()
 
     def is_canceled(self, task: int) -> bool:
         if not self.is_forked and self._reading.acquire(blocking=False):  # or else someone is reading anyway
@@ -121,5 +138,7 @@ class HostConnection:
             self._canceled = frame.task
         elif kind is Exit:
             self._leaving = True
-        else:
+        elif type(frame.message) is not Nested:
             self._backlog.append(frame)
+        elif (expected := self._replies.get(frame.message.number)) is not None:
+            expected[1].append(frame)

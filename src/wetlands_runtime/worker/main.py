@@ -15,8 +15,9 @@ from wetlands_transfer import registry
 from wetlands_transfer.engine import reach, skip_plugins
 
 from ..wire.channel import Channel
-from ..wire.protocol import Hello
+from ..wire.protocol import Call, Hello, target_name
 from .host_connection import HostConnection
+from .records import RecordSender
 from .relayed import RELAYED_VARIABLE, RelayedConnection
 from .runner import Runner
 
@@ -34,7 +35,11 @@ def main(settings: dict[str, Any]) -> None:
     _undo_inherited_settings()
     pipes = [os.dup(1), os.dup(2)]  # a task may point the originals elsewhere
 
-    def announce(target: str) -> None:
+    records = RecordSender(pipes[1])
+
+    def announce(call: Call) -> None:
+        records.show_debug(call.debug)
+        target = target_name(call)
         for pipe in pipes:
             os.write(pipe, TARGET_MARK + target.encode("utf-8", "backslashreplace")[:400] + b"\n")
 

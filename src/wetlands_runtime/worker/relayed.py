@@ -11,7 +11,7 @@ from __future__ import annotations
 import contextlib
 import pickle
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Callable
 
 from wetlands_transfer.engine import (
     PROTOCOL,
@@ -66,3 +66,7 @@ class RelayedConnection(HostConnection):
         if frame is None or (type(frame.message) is Step and frame.task != task):
             return frame  # a step that came after its stream's end, when its segments may have gone
         return frame._replace(blobs=restored(frame.blobs)[0])
+
+    def next_reply(self, number: int, is_over: Callable[[], bool]) -> Frame | None:
+        frame = super().next_reply(number, is_over)
+        return frame and frame._replace(blobs=restored(frame.blobs)[0])

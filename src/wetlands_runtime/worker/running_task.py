@@ -25,46 +25,50 @@ class RunningTask:
         self.id = id
         self.call = call
         self.is_canceled = False
-        self._connection = connection
+        self.connection = connection
         self._host = host
         self._lock = threading.RLock()  # one parcel at a time awaits its release, and none follows the end
-        self._is_open = True
-        self.result = self._packer("result", table)
+        self.is_open = True
+        self.result = self._packer("result", table, self._host)
 
     def use(self, table: Table) -> None:
         """Take newer strategies, before anything has been packed or unpacked."""
         if table is not self.result.table:
-            old, self.result = self.result, self._packer("result", table)
+            old, self.result = self.result, self._packer("result", table, self._host)
             old.release()
 
     def is_asked_to_stop(self) -> bool:
-        return self._is_open and self._connection.is_canceled(self.id)
+        return self.is_open and self.connection.is_canceled(self.id)
 
     def send(self, message: Message, blobs: Sequence[Any] = ()) -> None:
-        if not self._connection.is_forked:
+        if not self.connection.is_forked:
             with self._lock:
-                if self._is_open:
-                    self._connection.send(message, self.id, blobs)
+                if self.is_open:
+                    self.connection.send(message, self.id, blobs)
 
     def publish(self, message: Callable[[bool], Message], value: Any, path: str, direction: str) -> None:
         """Send a value before the end. `message` is told whether the host must say when it has it."""
-        if self._connection.is_forked:
+        if self.connection.is_forked:
             return
         with self._lock:
-            if not self._is_open:
+            if not self.is_open:
                 return
-            packer = self._packer(direction, self.result.table)
+            packer = self.packer(direction, self._host)
             try:
                 parcel = packer.pack([value], [path], [self.call.result_transfer])
                 self.send(message(packer.needs_release), parcel)
                 if packer.needs_release:
-                    self._connection.wait_for_release()
+                    self.connection.wait_for_release()
             finally:
                 packer.release()
 
     def close(self) -> None:
         with self._lock:
-            self._is_open = False
+            self.is_open = False
 
-    def _packer(self, direction: str, table: Table) -> Packer:
-        return Packer(registry, self._host, direction, self.call.default_transfer, table=table)
+    def packer(self, direction: str, peer: Peer) -> Packer:
+        """Another packer with the call's strategies. The caller releases it."""
+        return self._packer(direction, self.result.table, peer)
+
+    def _packer(self, direction: str, table: Table, peer: Peer) -> Packer:
+        return Packer(registry, peer, direction, self.call.default_transfer, table=table)

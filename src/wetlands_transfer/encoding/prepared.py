@@ -1,7 +1,8 @@
-"""A value that is staged once and stands for itself in any number of calls."""
+"""Values that are staged once, for any number of calls."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from ..errors import TransferError
@@ -16,32 +17,69 @@ from .unpacking import unpack_one
 _CLEANED = "this prepared value has been cleaned up. Call env.prepare again."
 
 
-class PreparedValue(TransferHandle, StandIn):
-    """A staged value. Its packer is released once it is closed or dropped, and no call still borrows it."""
+class StagedValues:
+    """A parcel whose packer is released once it is closed or dropped, and no call still borrows it.
 
-    def __init__(self, packer: Packer, value: Any, name: str | None) -> None:
+    Attributes:
+        parcel: It is empty after the release.
+    """
+
+    def __init__(
+        self, packer: Packer, values: list[Any], paths: Sequence[str], names: Sequence[str | None]
+    ) -> None:
         try:
-            if name is not None:
+            for name in filter(None, names):
                 packer.expect(name)
-            parcel = packer.pack([value], ["value"], [name], copy=True)
+            self.parcel: Sequence[Any] = packer.pack(values, paths, names, copy=True)
             packer.snapshot.narrow(packer.used)
         except BaseException:
             packer.release()
             raise
-        super().__init__({"parcel": parcel})
-        self._packer = packer
+        self.packer = packer
         self._borrowers: set[int] = set()  # each change is one step, so Ctrl-C cannot miscount them
         self._closed = False
+
+    @property
+    def borrowed(self) -> list[Any]:
+        """The stand-ins among its values."""
+        return self.packer.borrowed
+
+    @property
+    def is_released(self) -> bool:
+        return self._closed and not self._borrowers
+
+    def lend_to(self, packer: Packer) -> None:
+        """Keep the staged data until that packer is released."""
+        packer.borrowed.append(self)
+        self._borrowers.add(id(packer))
+
+    def give_back(self, borrower: int) -> None:
+        self._borrowers.discard(borrower)
+        if self.is_released:
+            self.parcel = ()
+            self.packer.release()
+
+    def close(self) -> None:
+        self._closed = True
+        self.give_back(0)
+
+
+class PreparedValue(StagedValues, TransferHandle, StandIn):
+    """A staged value, which stands for itself in a call's arguments."""
+
+    def __init__(self, packer: Packer, value: Any, name: str | None) -> None:
+        StagedValues.__init__(self, packer, [value], ["value"], [name])
+        TransferHandle.__init__(self, {})
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        return f"<prepared value of {self._packer.nbytes:,} bytes{', cleaned up' * self._closed}>"
+        return f"<prepared value of {self.packer.nbytes:,} bytes{', cleaned up' * self._closed}>"
 
     def reduce_for(self, router: Router) -> Any:
-        parcel = self.payload.get("parcel")
-        if parcel is None:
+        parcel = self.parcel
+        if self._closed:
             raise TransferError(_CLEANED)
         router.stand_ins.append(self)
         first = len(router.buffers)
@@ -53,21 +91,4 @@ class PreparedValue(TransferHandle, StandIn):
         self._borrowers.add(borrower)
         if self._closed:
             raise TransferError(f"Cannot send an argument: {_CLEANED}")
-        return self._packer.records
-
-    def give_back(self, borrower: int) -> None:
-        self._borrowers.discard(borrower)
-        self._release_if_unused()
-
-    def close(self) -> None:
-        self._closed = True
-        self.payload.clear()
-        self._release_if_unused()
-
-    @property
-    def is_released(self) -> bool:
-        return self._closed and not self._borrowers
-
-    def _release_if_unused(self) -> None:
-        if self.is_released:
-            self._packer.release()
+        return self.packer.records

@@ -1,0 +1,121 @@
+"""The three maps of `Environment`."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from ..pool.options import is_count
+from ..tasks.task import Task
+from . import progress as bars
+from .items import start_tasks
+from .map import MapIterator
+from .options import CallOptions, PoolSource, Target, Transfer, target_of
+
+
+class MapMethods:
+    """The base of `Environment` that calls one function on many items."""
+
+    _launcher: PoolSource
+
+    def map(
+        self,
+        module_path: Target,
+        function: str,
+        iterable: Iterable[Any],
+        args: Any = (),
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        star: bool = False,
+        return_exceptions: bool = False,
+        timeout: float | None = None,
+        ordered: bool = True,
+        chunksize: int | Literal["auto"] = 1,
+        progress: bool = False,
+        transfer: Transfer = None,
+        result_transfer: str | None = None,
+        retries: int | None = None,
+    ) -> MapIterator:
+        """Call a function on each item, across the workers, and return an iterator of the results.
+
+        Work starts now. Items are taken on another thread, a bounded way ahead, so they may be endless.
+
+        Args:
+            args: Follow the item in each call. With `kwargs`, they are captured now and staged once.
+            star: Each item is a sequence of arguments.
+            return_exceptions: Yield an item's `ExecutionException` rather than raise it.
+            timeout: How long to wait for each result before raising `TimeoutError`.
+            ordered: If false, results come as they are ready.
+            chunksize: How many items to send together, or "auto" to go by how long they take.
+            progress: Draw a bar that counts results.
+        """
+        if chunksize != "auto" and not is_count(chunksize, 1):
+            raise ValueError(
+                f'map: chunksize is {chunksize!r}. It must be a positive whole number, or "auto".'
+            )
+        total, items = operator.length_hint(iterable) or None, iter(iterable)
+        mode = "call" if chunksize == 1 else "batch"
+        options = CallOptions(
+            self._launcher, mode, target_of(module_path), function, transfer, result_transfer, retries
+        )
+        shared = options.share(args, kwargs, star=bool(star))
+        bar = bars.new_bar(function, total) if progress else None
+        size = chunksize if chunksize == "auto" else int(chunksize)
+        return MapIterator(options, shared, items, size, ordered, timeout, bar, return_exceptions)
+
+    def map_tasks(
+        self,
+        module_path: Target,
+        function: str,
+        iterable: Iterable[Any],
+        args: Any = (),
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        star: bool = False,
+        transfer: Transfer = None,
+        result_transfer: str | None = None,
+        retries: int | None = None,
+    ) -> list[Task[Any]]:
+        """Start a task for each item. Leave an item unchanged until its task runs, which captures it."""
+        options = CallOptions(
+            self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
+        )
+        return start_tasks(options, options.share(args, kwargs, star=bool(star)), iterable)
+
+    def map_tiles(
+        self,
+        module_path: Target,
+        function: str,
+        image: Any,
+        tile: int | Sequence[int | None] | None,
+        overlap: int | Sequence[int | None] | None = 0,
+        out: Any = None,
+        args: Any = (),
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        labels: bool = False,
+        progress: bool = False,
+        transfer: Transfer = None,
+        result_transfer: str | None = None,
+        retries: int | None = None,
+    ) -> Any:
+        """Call `function(piece, *args, **kwargs)` on each tile of an image, and return the results as one.
+
+        Args:
+            image: An array, a memmap, a zarr array, or anything else that has a shape and can be sliced.
+            tile: A tile's size without its overlap: one number, or one for each axis. None is the whole axis.
+            overlap: How far the function sees past each side. It returns that shape, and we trim it.
+            out: Where to write. By default, a new array with the dtype of the first tile's result.
+            labels: The results are label images. Objects that cross tiles are joined, and numbered from 1.
+
+        Raises:
+            ExecutionException: A tile failed. Those that had finished are in `out`.
+        """
+        from .tiles.run import TiledRun  # which imports NumPy
+
+        run = TiledRun(image, tile, overlap, out, labels=bool(labels))
+        options = CallOptions(
+            self._launcher, "tile", target_of(module_path), function, transfer, result_transfer, retries
+        )
+        return run.run(self._launcher, options, options.share(args, kwargs), progress=progress)
