@@ -147,7 +147,7 @@ class Forget(NamedTuple):
 
 
 class Nested(NamedTuple):
-    """A message about a call that a worker makes to another. From either side."""
+    """A message about a call that a worker makes to another. From either."""
 
     number: int
     action: str
