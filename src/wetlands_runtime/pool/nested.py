@@ -48,12 +48,13 @@ def hear(pool: Pool[Any], caller: Job, message: Nested, blobs: Sequence[Any]) ->
 def _begin(pool: Pool[Any], caller: Job, number: int, fields: list[Any], blobs: Sequence[Any]) -> None:
     if caller.nested is None:
         caller.nested = {}
-        caller.state.done.when_set(functools.partial(_drop_all, pool, caller.nested))
+        caller.state.done.when_set(functools.partial(drop_all, pool, caller.nested))
     job = caller.nested[number] = NestedJob(pool, caller, number, fields, blobs)
     pool.submit_if_idle(job)
 
 
-def _drop_all(pool: Pool[Any], jobs: dict[int, Any]) -> None:
+def drop_all(pool: Pool[Any], jobs: dict[int, Any]) -> None:
+    """For when their caller has finished, or has lost its worker."""
     for job in list(jobs.values()):
         job.drop(pool)
 

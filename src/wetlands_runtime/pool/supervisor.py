@@ -89,6 +89,8 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
         worker.kill()
     worked = greeted and (slot.freed_at > started or time.monotonic() - started > _SETTLED_SECONDS)
     job = pool.worker_lost(slot)
+    if job is not None and job.nested:
+        nested.drop_all(pool, job.nested)
     worker.channel.shut()
     ending = worker.finish(_PATIENCE_SECONDS)
     slot.worker = None

@@ -122,7 +122,7 @@ def _module_for(called: str) -> ModuleType | None:
         return sys.modules.get(called)
     real = os.path.realpath(called)
     paths = (real, os.path.join(real, "__init__.py"))
-    modules = (each for each in list(sys.modules.values()) if "site-packages" not in _file_of(each))
+    modules = (each for each in list(sys.modules.values())[::-1] if "site-packages" not in _file_of(each))
     return next((module for module in modules if _file_of(module) and users_file(module) in paths), None)
 
 

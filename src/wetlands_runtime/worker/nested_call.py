@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import itertools
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from ..wire.own_errors import OwnTypes
 from ..wire.protocol import Nested
 from .running_task import RunningTask
 
-_numbers = itertools.count(1)
+# A task that is run again must not get an answer that was meant for its last worker.
+_numbers = itertools.count(int.from_bytes(os.urandom(6), "little"))
 
 
 class NoIdleWorker(Exception):

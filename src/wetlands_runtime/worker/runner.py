@@ -94,6 +94,7 @@ class Runner:
         self._edited = EditedFiles(label, f"{advice} with the new code.")
 
     def serve(self, hello: Hello) -> None:
+        self._host = self._host._replace(memory_obstacle=hello.memory_obstacle)
         self._residents.open(self._make_resident, for_process=self._announce is not None)
         if self._announce is not None:
             forward_warnings(self._warn)

@@ -110,6 +110,17 @@ def test_the_calls_below_end_with_their_caller(env, tmp_path, how):
     assert is_alive(parent) == (how == "cancel")
 
 
+def test_a_caller_that_is_run_again_leaves_no_call_of_its_first_run(env, tmp_path):
+    env.launch(max_workers=3, retries=1)
+    marker, parent = tmp_path / "pid", env.execute("os", "getpid")
+    with env.dispatching(nested=True):
+        task = env.submit(nesting.__file__, "call", (nesting.hang, marker))
+    first = int(wait_until(lambda: marker.exists() and marker.read_text()))
+    os.kill(parent, signal.SIGTERM)
+    wait_until(lambda: not is_alive(first) and int(marker.read_text()) != first)
+    assert task.status is TaskStatus.RUNNING
+
+
 def test_what_cannot_be_sent_runs_in_place(env):
     env.launch(max_workers=2)
 
