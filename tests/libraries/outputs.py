@@ -159,7 +159,7 @@ def pandas():
             indexes["months"][0],
             pd.Interval(0, 1),
         ],
-        "offsets": [holidays, pd.DateOffset(months=2), pd.offsets.Week(weekday=2), pd.offsets.Minute(5)],
+        "offsets": [holidays, pd.DateOffset(months=2), pd.offsets.Week(weekday=2), pd.offsets.Easter()],
         "dtypes": list(frame.dtypes),
     }
 

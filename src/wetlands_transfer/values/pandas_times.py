@@ -11,6 +11,8 @@ from typing import Any
 from ..errors import TransferError
 from .load_as import LoadAs
 
+_WESTERN_EASTER = 3
+
 
 def reduce(value: Any) -> Any:
     pd, cls = sys.modules["pandas"], type(value)
@@ -34,6 +36,8 @@ def reduce(value: Any) -> Any:
         return _period_dtype, (value.freq,)
     if isinstance(value, pd.offsets.BaseOffset) and getattr(pd.offsets, cls.__name__, None) is cls:
         options = {name: each for name, each in value.kwds.items() if name != "calendar"}  # from the others
+        if cls is pd.offsets.Easter and options.get("method") == _WESTERN_EASTER:
+            del options["method"]  # pandas 2 knows no other
         return _offset, (cls.__name__, value.n, value.normalize, options)
     return NotImplemented
 

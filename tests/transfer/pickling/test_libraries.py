@@ -24,8 +24,10 @@ PROGRAM = """
     with EnvironmentManager() as manager:
         env = manager.main_environment
         env.launch(max_workers=2)
-        for task in [env.submit("uses.py", "same", (lens.Lens(),)) for _ in range(4)]:
-            assert type(task.wait_for().result) is lens.Lens
+        for task in [env.submit("uses.py", "drop", (lens.Lens(),)) for _ in range(4)]:
+            task.wait_for()
+        print("so far only arguments", file=sys.stderr)
+        assert type(env.execute("uses.py", "same", (lens.Lens(),))) is lens.Lens
         try:
             env.execute("uses.py", "same", (lens.Zoom(),))
         except TransferError as error:
@@ -44,6 +46,7 @@ def run_with_versions(folder, ours, theirs):
         import os, sys
         sys.path.insert(0, os.path.abspath("worker/site-packages"))
         def same(value): return value
+        def drop(value): pass
     """
     (folder / "uses.py").write_text(textwrap.dedent(uses))
     return run_program(PROGRAM, folder)
@@ -51,13 +54,14 @@ def run_with_versions(folder, ours, theirs):
 
 def test_another_minor_version_gives_one_warning_and_is_named_in_errors(tmp_path):
     done = run_with_versions(tmp_path, "1.2.0", "1.3.0")
-    (warning,) = done.stderr.splitlines()
+    warning, marker = done.stderr.splitlines()
+    assert marker == "so far only arguments"
     assert all(word in warning for word in ("lens.Lens", "lens 1.2.0", "lens 1.3.0"))
     assert all(word in done.stdout for word in ("lens.Zoom", "lens 1.2.0", "lens 1.3.0"))
 
 
 def test_another_patch_version_is_silent(tmp_path):
-    assert run_with_versions(tmp_path, "1.2.0", "1.2.9").stderr == ""
+    assert run_with_versions(tmp_path, "1.2.0", "1.2.9").stderr == "so far only arguments\n"
 
 
 @pytest.mark.parametrize("hide", [cloudpickle.dumps, lambda function: marshal.dumps(function.__code__)])

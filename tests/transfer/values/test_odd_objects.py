@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wetlands_transfer import TransferError
+from wetlands_transfer import TransferError, registry
+from wetlands_transfer.engine import Packer, Peer
 
 from support import LARGE
 from support.parcels import ship
@@ -150,6 +151,16 @@ def test_a_broadcast_view_that_nothing_could_hold_is_refused_at_once(named, dtyp
             ship([view], named)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_it_is_refused_for_a_cluster_and_without_the_runtime_too():
+    view = np.broadcast_to(np.uint8(1), (10**8, 10**7))
+    packer = Packer(registry, Peer(remote=True), "argument")
+    with pytest.raises(TransferError, match="no room"):
+        packer.pack([view], ["args[0]"], [None], copy=True)
+    packer.release()
+    with pytest.raises(TransferError, match="no room"):
+        registry.get_strategy_by_name("pickle").prepare(view)
 
 
 def test_an_exception_is_a_value_whatever_its_constructor_takes():
