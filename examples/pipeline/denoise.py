@@ -3,5 +3,5 @@
 from scipy import ndimage
 
 
-def denoise(tile):
-    return ndimage.gaussian_filter(ndimage.median_filter(tile, size=3).astype("float32"), sigma=1.5)
+def denoise(tile, sigma):
+    return ndimage.gaussian_filter(ndimage.median_filter(tile, size=3).astype("float32"), sigma)

@@ -6,45 +6,21 @@ Each plane is cut into tiles, which are processed in parallel. With no image, it
 """
 
 import argparse
-import itertools
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 from wetlands_runtime import EnvironmentManager
-from wetlands_transfer import shared_empty
 
 HERE = Path(__file__).parent
-MARGIN = 16  # wider than the filters reach, so that tiles leave no seams
+OVERLAP = 16  # wider than the filters reach, so that tiles leave no seams
 
 
-def tiles(shape, size):
-    """For each tile: where to read it with its margin, where it goes, and which part of it to keep."""
-    for top, left in itertools.product(range(0, shape[0], size), range(0, shape[1], size)):
-        y, x = max(top - MARGIN, 0), max(left - MARGIN, 0)
-        yield (
-            np.s_[y : top + size + MARGIN, x : left + size + MARGIN],
-            np.s_[top : top + size, left : left + size],
-            np.s_[top - y : top - y + size, left - x : left - x + size],
-        )
-
-
-def by_tiles(env, module, function, items, layout, output):
-    for (_, place, keep), result in zip(layout, env.map(HERE / module, function, items, progress=True)):
-        output[place] = result[keep]
-    return output
-
-
-def label_plane(plane, denoiser, segmenter, size):
-    layout = list(tiles(plane.shape, size))
-    # Shared, so that its tiles reach the second environment without a copy.
-    smooth = shared_empty(plane.shape, np.float32)
-    by_tiles(denoiser, "denoise.py", "denoise", [plane[read] for read, _, _ in layout], layout, smooth)
-    threshold = segmenter.execute(HERE / "segment.py", "choose_threshold", smooth)
-    jobs = [(smooth[read], threshold) for read, _, _ in layout]
-    mask = by_tiles(segmenter, "segment.py", "foreground", jobs, layout, np.empty(plane.shape, bool))
-    return segmenter.execute(HERE / "segment.py", "label", mask)  # whole, so that no object is cut in two
+def label_plane(plane, out, denoiser, segmenter, model, tile):
+    smooth = denoiser.map_tiles(HERE / "denoise.py", "denoise", plane, tile, OVERLAP, args=1.5, progress=True)
+    threshold = segmenter.execute(model, "choose_threshold", smooth[::4, ::4])
+    segmenter.map_tiles(model, "label", smooth, tile, OVERLAP, out, args=threshold, labels=True)
 
 
 def make_up_image(path):
@@ -71,9 +47,10 @@ def main():
         denoiser = manager.create("denoise", {"python": "3.9", "pip": ["numpy<2", "scipy"]})
         segmenter = manager.create("segment", {"python": "3.13", "pip": ["numpy>=2", "scikit-image"]})
         for env in (denoiser, segmenter):
-            env.launch(max_workers=2)
+            env.launch(max_workers=2, threads=1)
+        model = segmenter.resident(HERE / "segment.py", "Segmenter", kwargs={"radius": 2})
         for index in np.ndindex(image.shape[:-2]):
-            labels[index] = label_plane(image[index], denoiser, segmenter, options.tile)
+            label_plane(image[index], labels[index], denoiser, segmenter, model, options.tile)
     tifffile.imwrite(options.labels, labels, ome=True, photometric="minisblack", metadata={"axes": axes})
     print(f"{labels.max(axis=(-2, -1)).sum()} objects, written to {options.labels}")
 

@@ -1,17 +1,19 @@
 """Runs in the second environment, on NumPy 2."""
 
-import numpy as np
+import logging
+
 from skimage import filters, measure, morphology
 
 
-def choose_threshold(image):
-    return float(filters.threshold_otsu(image))
+class Segmenter:
+    """Stands for a model that takes a while to load. Each worker makes one, and keeps it for every tile."""
 
+    def __init__(self, radius):
+        self.footprint = morphology.disk(radius)
+        logging.getLogger("segment").info("the model is ready")
 
-def foreground(job):
-    tile, threshold = job
-    return morphology.opening(tile > threshold, morphology.disk(2))
+    def choose_threshold(self, sample):
+        return float(filters.threshold_otsu(sample))
 
-
-def label(mask):
-    return measure.label(mask).astype(np.uint32)
+    def label(self, tile, threshold):
+        return measure.label(morphology.opening(tile > threshold, self.footprint))
