@@ -207,5 +207,5 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["WETLANDS_TMPDIR"] = folder
+        os.environ.update(WETLANDS_TMPDIR=folder, WETLANDS_SHM_TAG=folder)
         sys.exit(soak(options.calls, options.kills, options.seed, folder))
