@@ -63,7 +63,8 @@ def log_from_worker(
     if not named or named[-1].propagate:
         handlers += [handler for each in ours for handler in each.handlers]
     chosen = (each.level for each in (*named, *ours) if each.level and each.parent)
-    least = next(chosen, worker_log.getEffectiveLevel() if handlers else logging.INFO)
+    unset = logging.NOTSET if logger else logging.INFO  # a record below INFO was asked for in the worker
+    least = next(chosen, worker_log.getEffectiveLevel() if handlers else unset)
     if level < least or level <= worker_log.manager.disable or worker_log.disabled:
         return
     context = {

@@ -66,6 +66,8 @@ def test_workers_are_heard_on_standard_error_until_logging_is_set_up(tmp_path):
         with contextlib.redirect_stderr(io.StringIO()) as notebook:
             env.execute("builtins", "print", "in a cell")
         assert notebook.getvalue() == "[main:0 builtins:print] in a cell\\n"
+        env.execute("logging", "basicConfig", kwargs={"level": logging.DEBUG, "force": True})
+        env.execute("logging", "debug", "asked for")
         logging.basicConfig(filename="log", level=logging.INFO)
         env.execute("builtins", "print", "to the file")
     """
@@ -79,6 +81,7 @@ def test_workers_are_heard_on_standard_error_until_logging_is_set_up(tmp_path):
     ):
         assert done.stderr.count(text) == 1
     assert "detail" not in done.stderr
+    assert "DEBUG root: asked for" in done.stderr
     assert "to the file" not in done.stderr
     assert "to the file" in (tmp_path / "log").read_text()
 

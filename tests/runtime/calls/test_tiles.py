@@ -1,5 +1,7 @@
+import gc
 import itertools
 import os
+import weakref
 
 import numpy as np
 import pytest
@@ -12,6 +14,8 @@ from targets import everyday
 
 from wetlands_runtime import ExecutionException
 from wetlands_transfer import shared_copy
+
+from support import wait_until
 
 EVERYDAY = everyday.__file__
 
@@ -192,6 +196,29 @@ def test_a_failed_tile_names_its_place_and_leaves_the_finished_ones(env, tmp_pat
         assert done[image < 21].all()
         assert not done[image == 21].any()
         assert not done.all(axis=1)[-1]
+
+
+def test_an_interrupt_stops_the_tiles_and_nothing_keeps_the_arrays(env):
+    class Interrupting(np.ndarray):
+        def __setitem__(self, *_):
+            raise KeyboardInterrupt
+
+    gc.disable()
+    try:
+        for kind, value, error in [
+            (Interrupting, -1, KeyboardInterrupt),
+            (np.ndarray, 0, ExecutionException),
+        ]:
+            image, out = np.zeros((40, 40)), np.zeros((40, 40)).view(kind)
+            references = [weakref.ref(image), weakref.ref(out)]
+            try:
+                env.map_tiles(EVERYDAY, "fail_on", image, 4, out=out, args=value)
+            except error:
+                del image, out
+            wait_until(lambda references=references: all(each() is None for each in references))
+            env.launch(max_workers=1 + (kind is np.ndarray))  # which is refused while there are tasks
+    finally:
+        gc.enable()
 
 
 def test_a_result_is_never_changed_in_silence(env, tmp_path):

@@ -89,7 +89,7 @@ def may_overlap(image: Any, out: Any) -> bool:
         return True
     if isinstance(image, np.ndarray) and isinstance(out, np.ndarray):
         return bool(np.may_share_memory(image, out))
-    if hasattr(image, "store") and type(out) is type(image):
+    if hasattr(image, "store") and hasattr(image, "path") and type(out) is type(image):
         return image.path == out.path and (image.store is out.store or _is_same_store(image.store, out.store))
     return image is out or (hasattr(image, "id") and image.id == getattr(out, "id", None))  # as in h5py
 
