@@ -5,6 +5,7 @@ Nothing here imports NumPy until it is handed an array or a description of one.
 
 from __future__ import annotations
 
+import functools
 import math
 import sys
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
@@ -34,10 +35,9 @@ def is_raw_array(value: Any) -> bool:
     A memmap counts: it arrives as a plain array. Other subclasses are taken apart by the encoder,
     which hands strategies the plain arrays inside.
     """
-    if not is_array(value):
-        return False
-    numpy = sys.modules["numpy"]
-    return type(value) in (numpy.ndarray, numpy.memmap) and is_raw_dtype(value.dtype)
+    numpy, kind = sys.modules.get("numpy"), type(value)
+    is_plain = kind is getattr(numpy, "ndarray", None) or kind is getattr(numpy, "memmap", None)
+    return is_plain and is_raw_dtype(value.dtype)
 
 
 def is_raw_dtype(dtype: DType) -> bool:
@@ -47,6 +47,8 @@ def is_raw_dtype(dtype: DType) -> bool:
 
 def describe_dtype(dtype: DType) -> Any:
     """Return a string, or a dict for dtypes that a string does not cover. See `build_dtype`."""
+    if dtype.isbuiltin == 1 and dtype.metadata is None and dtype.kind in "biufc":
+        return _code_of_number(dtype.char)
     description: dict[str, Any]
     if dtype.names is not None:
         fields: list[Any] = [dtype.fields[name] for name in dtype.names]  # type: ignore[index]
@@ -67,14 +69,22 @@ def describe_dtype(dtype: DType) -> Any:
     elif dtype.isbuiltin == 2:  # registered by another package, such as bfloat16
         description = {"scalar": dtype.type}
     else:
-        # long long has the same string as long, but another scalar type.
-        code = dtype.str[0] + dtype.char if dtype.char in "qQ" else dtype.str
         if dtype.metadata is None:
-            return code
-        description = {"code": code}
+            return _code_of(dtype)
+        description = {"code": _code_of(dtype)}
     if dtype.metadata is not None:
         description["metadata"] = dict(dtype.metadata)
     return description
+
+
+def _code_of(dtype: DType) -> str:
+    # long long has the same string as long, but another scalar type.
+    return dtype.str[0] + dtype.char if dtype.char in "qQ" else dtype.str
+
+
+@functools.lru_cache(maxsize=None)
+def _code_of_number(char: str) -> str:
+    return _code_of(sys.modules["numpy"].dtype(char))
 
 
 def build_dtype(description: Any) -> DType:
@@ -125,20 +135,13 @@ class Layout(NamedTuple):
         """Invert `describe`, trusting nothing: the result never reads bytes as pointers."""
         try:
             dtype, shape, order = description
-            layout = cls(build_dtype(dtype), tuple(shape), order)
-            sound = (
-                is_raw_dtype(layout.dtype)
-                and layout.dtype.subdtype is None
-                and order in ("C", "F")
-                and len(shape) <= MAX_DIMENSIONS
-                and all(type(length) is int and length >= 0 for length in shape)
-                and math.prod(filter(None, shape)) * max(layout.dtype.itemsize, 1) <= sys.maxsize
-            )
+            is_simple = type(dtype) is str and "," not in dtype  # fields can be renamed, so are not shared
+            layout = (_recent_layout if is_simple else _sound_layout)(dtype, order, *shape)
         except ImportError:
             raise
         except Exception as error:
             raise damaged(f"its array description cannot be read ({error})") from error
-        if not sound:
+        if layout is None:
             raise damaged("it describes an impossible array")
         return layout
 
@@ -158,6 +161,23 @@ class Layout(NamedTuple):
             return np.ndarray(self.shape, self.dtype, buffer, offset, order=self.order)
         except (TypeError, ValueError, OverflowError) as error:
             raise damaged(f"an array of {self.nbytes:,} bytes does not fit its data ({error})") from error
+
+
+def _sound_layout(dtype: Any, order: Any, *shape: Any) -> Layout | None:
+    layout = Layout(build_dtype(dtype), shape, order)
+    is_sound = (
+        is_raw_dtype(layout.dtype)
+        and layout.dtype.subdtype is None
+        and order in ("C", "F")
+        and len(shape) <= MAX_DIMENSIONS
+        and all(type(length) is int and length >= 0 for length in shape)
+        and math.prod(filter(None, shape)) * max(layout.dtype.itemsize, 1) <= sys.maxsize
+    )
+    return layout if is_sound else None
+
+
+# Calls repeat their layouts, and checking one anew would be a good part of a small call.
+_recent_layout = functools.lru_cache(maxsize=256, typed=True)(_sound_layout)
 
 
 def opaque(array: Array) -> Array:

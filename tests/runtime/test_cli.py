@@ -4,10 +4,13 @@ import re
 import signal
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 
+import wetlands_runtime
+import wetlands_transfer
 from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.cli import main
 from wetlands_transfer import ArgumentTransferStrategy, registry
@@ -43,6 +46,13 @@ def cli(manager, capsys):
 def test_the_command_is_installed_and_takes_a_root(command, tmp_path):
     shown = subprocess.check_output([*command, "--root", tmp_path, "envs"], text=True)
     assert shown == f"Environments in {tmp_path}: none\n"
+
+
+def test_the_command_and_both_packages_have_the_installed_version():
+    version = metadata.version("wetlands-transfer")
+    shown = subprocess.check_output([sys.executable, "-m", "wetlands_runtime", "--version"], text=True)
+    assert shown.split() == ["wetlands-transfer", version]
+    assert wetlands_runtime.__version__ == wetlands_transfer.__version__ == version
 
 
 @pytest.mark.needs("pythons")

@@ -234,9 +234,8 @@ class _Run:
 class MapIterator(Iterator[Any]):
     """An iterator of the results of `Environment.map`.
 
-    An item's error is raised or returned at its place, and iteration may go on after it.
-    Closing or dropping the
-    iterator cancels the rest.
+    An item's error is raised or returned at its place, and iteration may go on after it. Closing or
+    dropping the iterator cancels the rest.
     """
 
     def __init__(

@@ -50,6 +50,7 @@ class Job:
     Attributes:
         lifecycle: It changes only under the pool's lock.
         lock: Capturing, sending and closing hold it, so they never overlap.
+        is_expected: Whether its pool was told of it before it was started.
         may_refuse: Whether a full queue may refuse the job, rather than make its caller wait.
         may_queue: Whether it may wait for a worker. If not, it is canceled with `found_no_worker`.
         timeout: For how many seconds it may run.
@@ -60,6 +61,7 @@ class Job:
         fallback: The first record of a value that found no room.
     """
 
+    is_expected = False
     may_refuse = True
     may_queue = True
     found_no_worker = False
@@ -165,8 +167,7 @@ class Job:
             # If it would not open, the worker may have died: waiting for its word will tell.
             is_open = outcome.status is TaskStatus.COMPLETED
             confirm = not (is_open and message.cleanup_can_wait)
-            with contextlib.suppress(OSError):
-                channel.send(Release(confirm), frame.task)
+            _release(channel, frame.task, confirm)
             return Event.ANSWER if not confirm else Event.RESULT if is_open else Event.BAD_VALUE, outcome
         if type(message) is Update:
             self.state.update(Progress(*message))
@@ -219,8 +220,7 @@ class Job:
         """The value in an output or an item, or why it cannot be had."""
         outcome = self._try(self.open, frame.blobs)
         if needs_release:
-            with contextlib.suppress(OSError):
-                channel.send(Release(), frame.task)
+            _release(channel, frame.task, False)
         return outcome
 
     def note(self, records: list[TransferRecord], *, of_output: bool = False) -> None:
@@ -236,3 +236,10 @@ class Job:
             return Outcome(TaskStatus.COMPLETED, open_blobs(blobs))
         except BaseException as error:  # unpickling runs the user's code
             return failed(error)
+
+
+def _release(channel: WorkerChannel, task: int, confirm: bool) -> None:
+    try:  # noqa: SIM105 - suppress is slower than the call
+        channel.send(Release(confirm), task)
+    except OSError:  # its supervisor will notice
+        pass

@@ -97,6 +97,7 @@ class Pool(abc.ABC, Generic[S]):
     def expect(self, job: Job) -> None:
         """Remember a job that is captured but not started, so that it fails if the pool closes first."""
         with self.lock:
+            job.is_expected = True
             self._unstarted.add(job)
 
     def submit(self, job: Job) -> None:
@@ -104,7 +105,7 @@ class Pool(abc.ABC, Generic[S]):
         with self.lock:
             if job.lifecycle.apply(Event.START) is None:
                 return
-            if self._unstarted:
+            if job.is_expected:
                 self._unstarted.discard(job)
         while not self.closing.is_set:
             wanted = self._ask_policy(job) if self.options.choose_worker else None

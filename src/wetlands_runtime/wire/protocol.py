@@ -6,6 +6,7 @@ is believed and nothing is parsed before its checksum has passed. docs/protocol.
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import struct
@@ -56,8 +57,13 @@ class Call(NamedTuple):
 
 def target_name(call: Call) -> str:
     """How logs and errors name a call."""
-    module = os.path.basename(call.module)
-    return module if call.mode == "script" else f"{module}:{call.function}" if module else call.function
+    return _name_of(call.mode, call.module, call.function)
+
+
+@functools.lru_cache(maxsize=64)
+def _name_of(mode: str, path: str, function: str) -> str:
+    module = os.path.basename(path)
+    return module if mode == "script" else f"{module}:{function}" if module else function
 
 
 class Step(NamedTuple):

@@ -84,6 +84,8 @@ class Runner:
         self._task: RunningTask | None = None
         self._module_count = 0  # when the working directory was last set
         self._called_at = 0
+        self._context = contextvars.Context()  # each call starts from a copy
+        self._awaits_numpy = announce is not None
         self._residents = ResidentObjects()
         self._nested: Any = None
         advice = (
@@ -103,7 +105,7 @@ class Runner:
             self._connection.send(hello)
             while (frame := self._connection.next_frame()) is not None:
                 if type(frame.message) is Call:
-                    contextvars.Context().run(self._answer, frame.message, frame)
+                    self._context.copy().run(self._answer, frame.message, frame)
                 else:
                     self._take_order(frame)
                 del frame
@@ -146,7 +148,7 @@ class Runner:
             if task.is_canceled:
                 answer, blobs = Canceled(), []
             needs_release = needs_release and type(answer) is Result
-            if not needs_release and answer is not _PLAIN_RESULT:
+            if not needs_release:
                 task.result.release()
             self._connection.send(answer, frame.task, blobs)
             confirm = needs_release and self._connection.wait_for_release()
@@ -166,8 +168,8 @@ class Runner:
             self._announce(call)
 
     def _use_allocator(self) -> None:
-        if self._announce is not None:
-            activate_allocator()
+        if self._awaits_numpy and activate_allocator():
+            self._awaits_numpy = not self._context.run(activate_allocator)
 
     def _enter_directory(self, directory: str | None) -> None:
         self._module_count = len(sys.modules)

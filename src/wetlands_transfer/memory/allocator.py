@@ -94,13 +94,17 @@ def describe() -> list[tuple[str, str]]:
     ]
 
 
-def activate() -> None:
-    """Use the allocator in the current context, which new threads do not inherit. NumPy is not imported."""
+def activate() -> bool:
+    """Use the allocator in the current context, which new threads do not inherit.
+
+    False if it is too early, because NumPy has not been imported.
+    """
     global _state
     if _state is None and "numpy" in sys.modules:
         _state = _install()
     if isinstance(_state, _Installed):
         _state.set_handler(_state.capsule)
+    return _state is not None
 
 
 def _install() -> _Installed | str:

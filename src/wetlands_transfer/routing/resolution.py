@@ -36,15 +36,16 @@ def resolve(table: Table, value: Any, named: str | None, default: str | None, re
             return route
 
     passed = ""
-    steps = (
-        (named, "named by the call"),
-        (rule and rule[1], rule and f"the type rule for {rule[0]}"),
-        (None if remote else _referrer(table, value), "data on disk goes by reference"),
-        (default, "the environment's default"),
-    )
+    steps = [] if named is None else [(named, "named by the call")]
+    if rule is not None:
+        steps.append((rule[1], f"the type rule for {rule[0]}"))
+    for name, goes_by_reference in () if remote else table.referrers():
+        if goes_by_reference(value):
+            steps.append((name, "data on disk goes by reference"))
+            break
+    if default is not None:
+        steps.append((default, "the environment's default"))
     for name, reason in steps:
-        if name is None:
-            continue
         strategy = table.strategy(name)
         if not strategy.supports(value):
             passed += f"{name!r} ({reason}) does not support this {type(value).__name__}; "
@@ -75,13 +76,6 @@ def fallbacks_of(table: Table, name: str) -> list[str]:
             break
         chain.append(following)
     return chain[1:]
-
-
-def _referrer(table: Table, value: Any) -> str | None:
-    for name, goes_by_reference in table.referrers():
-        if goes_by_reference(value):
-            return name
-    return None
 
 
 def _for_shared_array(table: Table, array: Any, chosen: tuple[str | None, ...], remote: bool) -> Route | None:
