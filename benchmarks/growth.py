@@ -16,6 +16,7 @@ import time
 import imaging
 import numpy as np
 import psutil
+import tiles
 from contenders import WORKLOADS
 from driver import MIB, check, image, round_trip, timed
 from timing import call, duration, in_turn
@@ -223,6 +224,7 @@ MEASUREMENTS = [
     per_item,
     differing_sizes,
     extra_copies,
+    tiles.gaussian,
 ]
 
 

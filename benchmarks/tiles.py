@@ -55,9 +55,8 @@ def by_dask(source, out):
 
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
         filtered(da.ones((64, 64), chunks=8, dtype=np.float32)).compute()
-        return timed(lambda: filtered(da.from_zarr(source, chunks=tile_for(source))).store(out, lock=False))[
-            0
-        ]
+        image = da.from_zarr(source, chunks=tile_for(source))
+        return timed(lambda: filtered(image).store(out, lock=False))[0]
 
 
 def new_store(path, shape, fill=0):

@@ -39,7 +39,8 @@ class Descriptor(List[int]):
         if self.number >= 0:
             close(self.pop())
 
-    __del__ = close
+    def __del__(self) -> None:
+        self.close()
 
     def __enter__(self) -> int:
         return self.number
