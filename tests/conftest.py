@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 import tempfile
 
 import pytest
@@ -11,7 +12,7 @@ from wetlands_transfer.system import scratch
 
 from support import ROOT, leaks, privileged
 
-pytest_plugins = ["support.tiers"]
+pytest_plugins = ["support.tiers", "support.windows"]
 
 settings.register_profile(
     "seeded",
@@ -29,8 +30,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tells our segments from those of the tests that run beside us: see `leaks.named_segments`.
 os.environ["WETLANDS_SHM_TAG"] = os.urandom(8).hex()
 
+WINDOWS = sys.platform == "win32"
 # Kept between runs, like any user's environments.
-ENVIRONMENTS = ROOT / ".cache" / "test-environments"
+ENVIRONMENTS = ROOT / ".cache" / f"test-environments{'-windows' * WINDOWS}"
 LIBRARIES = ["tifffile", "imageio", "pandas", "xarray", "scipy"]
 
 
@@ -66,7 +68,7 @@ def old_env(manager):
 
 @pytest.fixture
 def new_env(manager):
-    recipe = {"python": "3.13", "pip": ["numpy>=2", "zarr>=3", *LIBRARIES]}
+    recipe = {"python": "3.11" if WINDOWS else "3.13", "pip": ["numpy>=2", "zarr>=3", *LIBRARIES]}
     return manager.create("new", recipe, isolated=True)
 
 
@@ -80,7 +82,7 @@ def as_root():
     privileged.need_root()
 
 
-@pytest.fixture(params=["default", "named"])
+@pytest.fixture(params=["default"] if WINDOWS else ["default", "named"])
 def backend(request, monkeypatch):
     """Run the test on both shared-memory backends. Ask for it before an environment is launched."""
     if request.param == "named":

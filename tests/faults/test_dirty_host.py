@@ -30,14 +30,14 @@ def test_nothing_of_the_hosts_shadows_the_workers_packages(backend, request, tmp
 
 @pytest.mark.needs("pythons")
 def test_paths_with_spaces_quotes_and_other_letters_work(backend, tmp_path, monkeypatch):
-    odd = tmp_path / 'it\'s "déjà" 顕微鏡; & (x)'
+    odd = tmp_path / 'it\'s "déjà" 顕微鏡; & (x)'.replace('"', "%" if sys.platform == "win32" else '"')
     odd.mkdir()
     (odd / "mon modèle.py").write_text("def run(array): return array")
     monkeypatch.chdir(odd)
     monkeypatch.setenv(scratch.DIRECTORY_VARIABLE, str(odd / "tmp ü"))
     array = np.ones((600, 600), np.uint16)
     with EnvironmentManager(odd / "root é") as manager:
-        built = manager.create("seg", {"python": "3.12"}, isolated=True)
+        built = manager.create("seg", {"python": "3.9"}, isolated=True)
         assert built.execute(odd / "mon modèle.py", "run", "é") == "é"
         for name in STRATEGIES:
             assert_same(manager.main_environment.execute("mon modèle.py", "run", array, transfer=name), array)

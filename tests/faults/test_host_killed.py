@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -52,7 +53,8 @@ def busy_host(backend, start_host, scratch_directory, tmp_path):
     host = start_host(BUSY_HOST, UNRULY, elsewhere)
     assert len(host.stdout.readline().split()) == 3, host.stderr.read()
     family, segments = psutil.Process(host.pid).children(recursive=True), named_segments() - before
-    assert len(family) == 5  # a guardian, two workers, two grandchildren
+    # A guardian, two workers and two grandchildren; on Windows, also the launchers of their venv.
+    assert len(family) >= 5 if sys.platform == "win32" else len(family) == 5
     folders = [os.path.join(scratch_directory, name) for name in set(os.listdir(scratch_directory)) - others]
     assert len(folders) == 2
     assert os.listdir(elsewhere)
@@ -78,7 +80,8 @@ def test_if_all_die_at_once_it_is_reclaimed_later_and_the_living_are_spared(
     everyone = [psutil.Process(host.pid), *family]
     for act in (psutil.Process.suspend, psutil.Process.kill):
         for process in everyone:
-            act(process)
+            with contextlib.suppress(psutil.NoSuchProcess):  # on Windows, workers go with their host
+                act(process)
     host.wait()
     wait_until(lambda: not any(is_alive(process.pid) for process in everyone))
     assert remains()

@@ -8,8 +8,10 @@ from targets.unruly import Fatal
 from wetlands_runtime import ExecutionException, TaskStatus
 from wetlands_transfer import registry
 
-from support import STRATEGIES, TARGETS, UNRULY, assert_same, is_alive, routes, wait_until
+from support import KILLED, STRATEGIES, TARGETS, UNRULY, assert_same, is_alive, routes, wait_until
 from support.leaks import named_segments
+
+POOL = "spawn" if sys.platform == "win32" else "fork"
 
 
 @pytest.mark.parametrize("name", STRATEGIES)
@@ -25,7 +27,7 @@ def test_only_its_task_fails_and_nothing_of_it_stays(backend, env, scratch_direc
         (UNRULY, "die_computing", array),
         (UNRULY, "die_writing", array),
     ]:
-        with pytest.raises(ExecutionException, match="SIGKILL"):
+        with pytest.raises(ExecutionException, match=KILLED):
             env.execute(module, function, args)
         assert not os.listdir(scratch_directory)
         assert named_segments() <= segments
@@ -41,10 +43,10 @@ def test_an_unruly_task_leaves_nothing_of_its_transfers(backend, env, scratch_di
     for how, failure in [
         ("sys.exit(3)", "SystemExit"),
         ("os._exit(3)", "exit code 3"),
-        ("ctypes.string_at(0)", "SIGSEGV"),
+        ("__import__('faulthandler')._sigsegv()", "exit code 3" if sys.platform == "win32" else "SIGSEGV"),
         ("raise_hostile()", "cannot be printed"),
         ("threading.Lock()", "cannot be pickled"),
-        ("flood(), read_stdin(), os.chdir('/'), own_pool('fork')", None),
+        (f"flood(), read_stdin(), os.chdir('/'), own_pool('{POOL}')", None),
     ]:
         task = env.submit(UNRULY, "misbehave", (array, how), transfer=name).wait_for(check=False)
         assert failure in task.error if failure else task.error is None
@@ -56,7 +58,7 @@ def test_an_unruly_task_leaves_nothing_of_its_transfers(backend, env, scratch_di
 
 
 def test_half_a_frame_is_a_failure_and_not_a_result(env):
-    with pytest.raises(ExecutionException, match="SIGKILL"):
+    with pytest.raises(ExecutionException, match=KILLED):
         env.execute(UNRULY, "die_sending", 300 << 20, transfer="pickle")
     assert env.execute(TARGETS, "identity", 1) == 1
 
@@ -66,7 +68,7 @@ def test_partial_output_goes_from_a_directory_of_the_users_too(env, tmp_path):
     registry.register_strategy(Fatal())
     registry.register_type(set, "fatal")
     (tmp_path / "mine.npy").touch()
-    with pytest.raises(ExecutionException, match="SIGKILL"):
+    with pytest.raises(ExecutionException, match=KILLED):
         env.execute(UNRULY, "die_writing", np.ones(9), result_transfer="file")
     assert os.listdir(tmp_path) == ["mine.npy"]
 
@@ -108,7 +110,7 @@ def test_the_blocks_and_semaphores_of_its_task_go_with_it(env, how):
 def test_the_files_of_a_child_that_is_slow_to_die_go_too(env, scratch_directory, detached):
     child = env.execute(UNRULY, "start_slow_dier", detached)
     assert os.listdir(scratch_directory)
-    with pytest.raises(ExecutionException, match="SIGKILL"):
+    with pytest.raises(ExecutionException, match=KILLED):
         env.execute(UNRULY, "kill_myself")
     assert not is_alive(child)
     assert not os.listdir(scratch_directory)

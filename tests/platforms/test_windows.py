@@ -5,12 +5,30 @@ import subprocess
 import sys
 import textwrap
 
+import numpy as np
 import psutil
 import pytest
 
-from support import TARGETS
+from wetlands_transfer import shared_empty
+
+from support import STRATEGIES, TARGETS, assert_same, routes
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="it is about Windows")
+
+
+def test_every_way_works_with_an_old_and_a_new_python(old_env, new_env):
+    image = np.arange(600 * 600, dtype=np.uint16).reshape(600, 600)
+    for env, version in ((old_env, "3.9."), (new_env, "3.11.")):
+        assert env.execute("platform", "python_version").startswith(version)
+        for name in STRATEGIES:
+            task = env.submit(TARGETS, "invert", image, transfer=name).wait_for()
+            assert set(routes(task).values()) == {name}
+            assert_same(task.result, ~image)
+        shared, prepared = shared_empty(9), env.prepare(image)
+        for value in (shared, prepared):
+            env.execute(TARGETS, "fill", (value, 4))
+        assert (shared == 4).all()
+        assert_same(env.execute(TARGETS, "identity", prepared), image)
 
 
 def test_a_gui_program_opens_no_console_for_a_tool_a_guardian_or_a_worker(tmp_path):
@@ -24,7 +42,7 @@ def test_a_gui_program_opens_no_console_for_a_tool_a_guardian_or_a_worker(tmp_pa
         with EnvironmentManager("root") as manager:
             manager.create("built", {{}}, isolated=True).execute("os", "getpid")
             python = manager.main_environment.execute({TARGETS!r}, "evaluate", "sys.executable")
-        hidden = [bool(each & subprocess.CREATE_NO_WINDOW) for each in flags]
+        hidden = [bool(each & (subprocess.CREATE_NO_WINDOW | subprocess.DETACHED_PROCESS)) for each in flags]
         assert len(hidden) >= 5 and all(hidden), hidden
         assert pathlib.Path(python).name == "python.exe"  # whose children share its hidden console
     """

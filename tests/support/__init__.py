@@ -16,6 +16,7 @@ TARGETS = str(ROOT / "tests" / "targets" / "basics.py")
 TASKS = str(ROOT / "tests" / "targets" / "tasks.py")
 UNRULY = str(ROOT / "tests" / "targets" / "unruly.py")
 STRATEGIES = ["pickle", "shared_memory", "file", "zarr", "imageio"]
+KILLED = "exit code 9" if sys.platform == "win32" else "SIGKILL"  # what is said of a killed worker
 LARGE = 1 << 20  # bytes: enough for the default route to use shared memory
 
 
@@ -65,7 +66,8 @@ def run_program(source, folder, *args, env=None, timeout=120):
         cwd=folder,
         env={**os.environ, **(env or {})},
         capture_output=True,
-        text=True,
+        encoding="utf-8",
+        errors="replace",
         timeout=timeout,
     )
     assert done.returncode == 0, done.stdout + done.stderr

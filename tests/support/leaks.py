@@ -3,10 +3,13 @@
 import contextlib
 import gc
 import glob
+import mmap
 import os
 import sys
 import threading
 import time
+import types
+import weakref
 import zlib
 
 import psutil
@@ -16,10 +19,23 @@ from wetlands_transfer.memory import idle
 PATIENCE = 5.0  # seconds
 
 
+if sys.platform == "win32":  # which does not list a process's sections, so each view is noted as it is made
+    from wetlands_transfer.memory import windows
+
+    _views = weakref.WeakKeyDictionary()
+
+    class NotedView(mmap.mmap):
+        def __init__(self, *_, tagname=None, **__):
+            if tagname:
+                _views[self] = tagname
+
+    windows.mmap = types.SimpleNamespace(**{**vars(mmap), "mmap": NotedView})
+
+
 def mapped_segments(pid="self"):
-    """The names of our segments that a process has mapped. Only Linux tells."""
+    """The names of our segments that a process has mapped. Only Linux tells of another process."""
     if sys.platform != "linux":
-        return set()
+        return set(_views.copy().values()) if sys.platform == "win32" and pid == "self" else set()
     with open(f"/proc/{pid}/maps") as maps:
         paths = (line.split(None, 5)[-1].strip() for line in maps)
         return {path for path in paths if path.startswith(("/memfd:wetlands-", "/dev/shm/wetlands-"))}
@@ -31,9 +47,15 @@ def named_segments():
     return set(glob.glob(f"/dev/shm/wetlands-{tag:06x}*"))
 
 
+def is_open(number):
+    with contextlib.suppress(OSError):
+        return bool(os.fstat(number))
+    return False
+
+
 def descriptors():
     if sys.platform != "linux":
-        return {file.path for file in psutil.Process().open_files()}
+        return {number for number in range(256) if is_open(number)}
     found = set()
     for number in os.listdir("/proc/self/fd"):
         with contextlib.suppress(OSError):  # the listing's own

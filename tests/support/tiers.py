@@ -8,6 +8,7 @@ what the machine has, so a test is in the same tier everywhere, and one that run
 import ast
 import collections
 import os
+import zlib
 
 import pytest
 
@@ -20,7 +21,6 @@ NEEDS = {
     "torch": "need PyTorch",
     "qt": "need Qt",
     "compiler": "need the native part, and so a C compiler",
-    "wine": "need Wine",
     "history": "need this repository's git history",
     "long": "take more than a few seconds each",
 }
@@ -45,6 +45,18 @@ def pytest_addoption(parser):
         choices=["quick", "rest", "all"],
         default="all",
         help="quick: the tests with no `needs`; rest: those with some; all: both (the default)",
+    )
+    parser.addoption(
+        "--without",
+        type=lambda names: set(names.split(",")),
+        default=set(),
+        metavar="NEED,NEED",
+        help="leave out the tests that have any of these `needs`",
+    )
+    parser.addoption(
+        "--one-case",
+        action="store_true",
+        help="of each test that starts workers, run only one of its sets of parameters, always the same",
     )
 
 
@@ -76,6 +88,10 @@ def needs_of_test(item):
     return needs
 
 
+def is_unwanted(needs, config):
+    return bool(needs if config.option.tier == "quick" else needs & config.option.without)
+
+
 class UnloadedFile(pytest.File):
     def collect(self):
         return []
@@ -83,7 +99,7 @@ class UnloadedFile(pytest.File):
 
 def pytest_pycollect_makemodule(module_path, parent):
     needs = needs_of_file(module_path)
-    if needs and parent.config.option.tier == "quick":
+    if is_unwanted(needs, parent.config):
         parent.config.stash[LEFT_OUT].update((need, module_path.name) for need in needs)
         return UnloadedFile.from_parent(parent, path=module_path)
     module = pytest.Module.from_parent(parent, path=module_path)
@@ -98,13 +114,28 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if needs := needs_of_test(item):
             item.add_marker(pytest.mark.needs(*needs))
-        (kept if tier in ("all", "rest" if needs else "quick") else dropped).append(item)
+        is_kept = not is_unwanted(needs, config) and (needs or tier != "rest")
+        (kept if is_kept else dropped).append(item)
         if item.get_closest_marker("slow"):
             config.stash[LEFT_OUT].add(("slow", item.nodeid))
-        elif tier == "quick":
+        elif is_unwanted(needs, config):
             config.stash[LEFT_OUT].update((need, item.nodeid) for need in needs)
+    if config.option.one_case:
+        spare = spare_cases(kept)
+        kept, dropped = [item for item in kept if item not in spare], [*dropped, *spare]
     config.hook.pytest_deselected(items=dropped)
     items[:] = kept
+
+
+def spare_cases(items):
+    """All but one case of each test with workers. Its name picks that, so that the picks differ."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        if {"manager", "start_host"} & set(item.fixturenames):
+            cases[item.path, item.originalname].append(item)
+    for (_, name), each in cases.items():
+        del each[zlib.crc32(name.encode()) % len(each)]
+    return {item for each in cases.values() for item in each}
 
 
 def _fail_if_skipped(report):

@@ -4,7 +4,6 @@ import concurrent.futures
 import ctypes
 import multiprocessing
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -14,7 +13,7 @@ from wetlands_transfer import ArgumentTransferStrategy
 
 
 def kill_myself():
-    os.kill(os.getpid(), signal.SIGKILL)
+    os.kill(os.getpid(), 9)  # SIGKILL; or on Windows, TerminateProcess with that exit code
 
 
 class Fatal(ArgumentTransferStrategy):

@@ -69,6 +69,9 @@ class Guardian:
         folders = [*spawning.absolute(sys.path), *spawning.package_folders().values()]
         # A program that is one file unpacks itself into a folder, which goes when it is killed.
         when = _IMPORT_NOW if hosts.is_frozen() else "later"
+        options = spawning.DETACHED
+        if sys.platform == "win32" and variables is None:  # it starts no program, so it needs no console
+            options = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.DETACHED_PROCESS}
         descriptors.fill_standard_streams()
         self._process = subprocess.Popen(
             [python, "-I", "-S", spawning.source_of(__file__), *self._arguments, when, *folders],
@@ -78,7 +81,7 @@ class Guardian:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             bufsize=0,
-            **spawning.DETACHED,
+            **options,
         )
 
     def _tell(self, word: bytes) -> None:
