@@ -3,12 +3,21 @@ BIN := .venv/bin
 # Every worker would compile NumPy afresh without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-slow lint docs bench soak
+.PHONY: demo test test-all test-slow test-newest test-windows lint docs bench soak
 BENCH := .cache/bench
 JOBS ?= auto
-PYTEST := $(BIN)/python -m pytest --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal
+PARALLEL := --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal
+PYTEST := $(BIN)/python -m pytest $(PARALLEL)
 # `make test-all TIER=rest` runs only what `make test` leaves out.
 TIER := all
+# More options for pytest in `make test-newest` and `make test-windows`.
+OPTIONS :=
+NEWEST := python3.14
+# The command that runs a Windows program, and uv for Windows. It must find Python 3.9 and 3.11 there.
+WINE := wine
+WINDOWS_UV := uv.exe
+# Large packages and a Linux machine's means, which those two runs do without.
+WITHOUT := --without=cluster,conda,history,qt,root,torch
 
 demo: .venv/.product
 	$(BIN)/wetlands-transfer demo $(if $(IMAGE),"$$IMAGE")
@@ -21,6 +30,18 @@ test-all: .venv/.test-all
 
 test-slow: .venv/.test-all
 	$(BIN)/python -m pytest -m slow
+
+test-newest: .venv/.product
+	test -x .cache/newest/bin/python || $(BIN)/uv venv --quiet --python $(NEWEST) .cache/newest
+	$(BIN)/uv pip install --quiet --python .cache/newest --editable ".[conda,cluster]" --group test-all
+	.cache/newest/bin/python -m pytest $(PARALLEL) $(WITHOUT) $(OPTIONS)
+
+test-windows:
+	test -f .cache/windows/pyvenv.cfg || $(WINE) $(WINDOWS_UV) venv --quiet --python 3.11 .cache/windows
+	$(WINE) $(WINDOWS_UV) pip install --quiet --python .cache/windows --editable ".[cluster]" --group test \
+		eventlet gevent
+	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) $(WITHOUT),compiler \
+		--ignore=tests/runtime/cluster $(OPTIONS) < /dev/null
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

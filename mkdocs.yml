@@ -12,6 +12,7 @@ nav:
   - Plugins: plugins.md
   - Cluster: cluster.md
   - Guarantees: guarantees.md
+  - Platforms: platforms.md
   - Performance: performance.md
   - Comparison: comparison.md
   - Command line: command-line.md

@@ -1,7 +1,5 @@
 """The oldest and the newest Pythons as workers. `make test-newest` runs the suite with a 3.14 host."""
 
-import sys
-
 import numpy as np
 import pytest
 
@@ -9,10 +7,7 @@ from wetlands_transfer import shared_empty
 
 from support import STRATEGIES, TARGETS, assert_same, routes, run_program
 
-pytestmark = [
-    pytest.mark.needs("pythons", "index"),
-    pytest.mark.skipif(sys.platform == "win32", reason="the tests have only Python 3.9 and 3.11 on Windows"),
-]
+pytestmark = pytest.mark.needs("pythons", "index")
 IMAGE = np.arange(600 * 600, dtype=np.uint16).reshape(600, 600)
 FORMATS = ["tifffile", "imageio", "zarr"]
 RECIPES = {

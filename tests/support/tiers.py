@@ -35,7 +35,13 @@ FIXTURES = {
     "release_source": ["history"],
 }
 # The quick tier does not load a file that imports one of these at its top.
-IMPORTS = {"torch": "torch", "PySide6": "qt", "distributed": "cluster", "support.clusters": "cluster"}
+IMPORTS = {
+    "torch": "torch",
+    "trustme": "conda",
+    "PySide6": "qt",
+    "distributed": "cluster",
+    "support.clusters": "cluster",
+}
 LEFT_OUT = pytest.StashKey[set]()  # of (need, a test's id or a file's name)
 
 
@@ -48,8 +54,9 @@ def pytest_addoption(parser):
     )
     parser.addoption(
         "--without",
-        type=lambda names: set(names.split(",")),
-        default=set(),
+        action="extend",
+        type=lambda names: names.split(","),
+        default=[],
         metavar="NEED,NEED",
         help="leave out the tests that have any of these `needs`",
     )
@@ -89,7 +96,7 @@ def needs_of_test(item):
 
 
 def is_unwanted(needs, config):
-    return bool(needs if config.option.tier == "quick" else needs & config.option.without)
+    return bool(needs if config.option.tier == "quick" else needs.intersection(config.option.without))
 
 
 class UnloadedFile(pytest.File):

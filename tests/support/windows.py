@@ -4,30 +4,59 @@ A key is the start of a test's name, or a file's name. A new test can have a `sk
 """
 
 import ctypes
+import os
 import sys
 
 import pytest
 
 POSIX_BY_NATURE = {
-    "Windows has no fork": ["test_fork.py"],
+    "Windows has no fork": ["test_fork.py", "test_a_task_may_start_its_own_process_pool[fork"],
     "it sends or ignores POSIX signals": [
         "test_interrupts.py",
         "test_a_host_that_ignores_sigchld",
     ],
-    "it sets a POSIX resource limit": ["test_thousands_of_results_are_kept"],
+    "it sets a POSIX resource limit": [
+        "test_thousands_of_results_are_kept",
+        "test_a_full_disk_gives_the_bytes",
+    ],
     "it looks at POSIX owners or modes": ["test_data_is_owner_only", "test_a_file_of_another_user"],
     "it reads another process's mappings in /proc": [
         "test_idle_segments_are_given_back_on_both_sides",
         "test_a_shared_array_is_freed_in_every_process",
     ],
+    "it needs a pipe that does not block": ["test_a_stream_that_would_block"],
+    "Windows lets nobody delete, rename or cut a mapped file": [
+        "test_a_result_goes_by_reference_too_unless_its_file_has_gone",
+        "test_a_memmap_whose_name_has_passed_on",
+        "test_a_file_that_changes_on_the_way",
+        "test_without_proc_a_memmap_is_trusted",
+    ],
+    "Windows commits all of a copy-on-write view": ["test_a_file_larger_than_memory_is_not_read"],
+    "its scripts and folders are those of a POSIX system": [
+        "test_activation.py",
+    ],
 }
 NOT_UNDER_WINE = {
     "it starts hundreds of workers, which takes Wine minutes": ["test_interrupts_at_each_line.py"],
+    "it needs another Python than 3.9 and 3.11": [
+        "test_outputs.py",
+        "test_scenarios.py",
+        "test_pythons.py",
+        "test_a_worker_runs_on_python_3_8",
+        "test_an_interpreter_is_found_under_pyenv",
+    ],
 }
 
 
 def is_wine():
     return sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
+
+
+def pytest_configure():
+    if is_wine():  # Linux's paths have no drive, and so lead nowhere once a test has changed directory
+        for name, value in os.environ.items():
+            if ("CERT" in name or "_CA_" in name) and value.startswith("/"):
+                os.environ[name] = os.path.abspath(value)
 
 
 def pytest_collection_modifyitems(items):

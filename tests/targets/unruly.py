@@ -72,6 +72,11 @@ def die_sending(size):
     return bytes(size)
 
 
+def hang():
+    """PyDLL keeps the GIL."""
+    ctypes.PyDLL("kernel32").Sleep(600_000) if sys.platform == "win32" else ctypes.PyDLL(None).sleep(600)
+
+
 def hold_everything(*args, task):
     """Own a segment and a file of each kind, start children, and hang with the GIL."""
     import numpy as np
@@ -81,13 +86,13 @@ def hold_everything(*args, task):
     names = ("shared_memory", "file", "zarr", "imageio")
     _held = [registry.get_strategy_by_name(name).prepare(np.ones((600, 600), "u2")) for name in names]
     task.update(" ".join(map(str, [os.getpid(), *start_children()])))
-    ctypes.PyDLL(None).sleep(600)
+    hang()
 
 
 def note_and_hang(*held):
     with open("log", "a") as file:
         file.write("x")
-    ctypes.PyDLL(None).sleep(600)
+    hang()
 
 
 def misbehave(image, how, task):
