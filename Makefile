@@ -33,13 +33,13 @@ test-slow: .venv/.test-all
 
 test-newest: .venv/.product
 	test -x .cache/newest/bin/python || $(BIN)/uv venv --quiet --python $(NEWEST) .cache/newest
-	$(BIN)/uv pip install --quiet --python .cache/newest --editable ".[conda,cluster]" --group test-all
+	$(BIN)/uv pip install --quiet --python .cache/newest --editable ".[conda,cluster]" --group test-all pip
 	.cache/newest/bin/python -m pytest $(PARALLEL) $(WITHOUT) $(OPTIONS)
 
 test-windows:
 	test -f .cache/windows/pyvenv.cfg || $(WINE) $(WINDOWS_UV) venv --quiet --python 3.11 .cache/windows
 	$(WINE) $(WINDOWS_UV) pip install --quiet --python .cache/windows --editable ".[cluster]" --group test \
-		eventlet gevent
+		--group docs eventlet gevent
 	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) $(WITHOUT),compiler \
 		--ignore=tests/runtime/cluster $(OPTIONS) < /dev/null
 

@@ -10,7 +10,7 @@ from wetlands_runtime import EnvironmentManager
 from wetlands_transfer import registry
 from wetlands_transfer.system import scratch
 
-from support import ROOT, leaks, privileged
+from support import NEW_PYTHON, ROOT, leaks, privileged
 
 pytest_plugins = ["support.tiers", "support.windows"]
 
@@ -68,7 +68,7 @@ def old_env(manager):
 
 @pytest.fixture
 def new_env(manager):
-    recipe = {"python": "3.11" if WINDOWS else "3.13", "pip": ["numpy>=2", "zarr>=3", *LIBRARIES]}
+    recipe = {"python": NEW_PYTHON, "pip": ["numpy>=2", "zarr>=3", *LIBRARIES]}
     return manager.create("new", recipe, isolated=True)
 
 

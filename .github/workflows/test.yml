@@ -45,7 +45,7 @@ jobs:
         if: runner.os != 'Linux'
         run: |
           python -m pip install uv
-          uv pip install --system --editable ".[cluster]" --group test eventlet gevent
+          uv pip install --system --editable ".[cluster]" --group test --group docs eventlet gevent
 
       # tests/support/windows.py skips what is POSIX by nature.
       - name: Tests on Windows

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     DType = np.dtype[Any]
 
 MAX_DIMENSIONS = 64  # NumPy 2's own limit
+# These integers have the same string as long, but another scalar type.
+_ALIASED = "qQiI" if sys.platform == "win32" else "qQ"
 
 _T = TypeVar("_T")
 
@@ -69,9 +71,11 @@ def describe_dtype(dtype: DType) -> Any:
     elif dtype.isbuiltin == 2:  # registered by another package, such as bfloat16
         description = {"scalar": dtype.type}
     else:
-        if dtype.metadata is None:
+        if dtype.metadata is None and not _is_narrow_long_double(dtype):
             return _code_of(dtype)
         description = {"code": _code_of(dtype)}
+        if _is_narrow_long_double(dtype):
+            description["long"] = True
     if dtype.metadata is not None:
         description["metadata"] = dict(dtype.metadata)
     return description
@@ -79,12 +83,17 @@ def describe_dtype(dtype: DType) -> Any:
 
 def _code_of(dtype: DType) -> str:
     # long long has the same string as long, but another scalar type.
-    return dtype.str[0] + dtype.char if dtype.char in "qQ" else dtype.str
+    return dtype.str[0] + dtype.char if dtype.char in _ALIASED else dtype.str
 
 
 @functools.lru_cache(maxsize=None)
 def _code_of_number(char: str) -> str:
     return _code_of(sys.modules["numpy"].dtype(char))
+
+
+def _is_narrow_long_double(dtype: DType) -> bool:
+    """On Windows and on Apple's processors, long double is as wide as double, and so has its string."""
+    return (dtype.char, dtype.itemsize) in (("g", 8), ("G", 16))
 
 
 def build_dtype(description: Any) -> DType:
@@ -113,6 +122,9 @@ def build_dtype(description: Any) -> DType:
         dtype = string_dtype(**description["string"])
     else:
         dtype = np.dtype(description["scalar"] if "scalar" in description else description["code"])
+        if description.get("long"):
+            long = np.dtype(dtype.str[0] + {"f": "g", "c": "G"}.get(dtype.kind, dtype.char))
+            dtype = long if long.itemsize == dtype.itemsize else dtype
     if "metadata" in description:
         dtype = np.dtype(dtype, metadata=description["metadata"])
     return dtype

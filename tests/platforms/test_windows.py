@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import venv
 
 import numpy as np
 import psutil
@@ -37,12 +38,17 @@ def test_a_gui_program_opens_no_console_for_a_tool_a_guardian_or_a_worker(tmp_pa
         import _winapi, pathlib, subprocess
         from wetlands_runtime import EnvironmentManager
 
-        create, flags = _winapi.CreateProcess, []
-        _winapi.CreateProcess = lambda *given: flags.append(given[5]) or create(*given)
+        create, hidden = _winapi.CreateProcess, []
+
+        def note(*given):
+            has_no_window = given[5] & (subprocess.CREATE_NO_WINDOW | subprocess.DETACHED_PROCESS)
+            hidden.append(bool(has_no_window or given[8].dwFlags & subprocess.STARTF_USESHOWWINDOW))
+            return create(*given)
+
+        _winapi.CreateProcess = note
         with EnvironmentManager("root") as manager:
             manager.create("built", {{}}, isolated=True).execute("os", "getpid")
             python = manager.main_environment.execute({TARGETS!r}, "evaluate", "sys.executable")
-        hidden = [bool(each & (subprocess.CREATE_NO_WINDOW | subprocess.DETACHED_PROCESS)) for each in flags]
         assert len(hidden) >= 5 and all(hidden), hidden
         assert pathlib.Path(python).name == "python.exe"  # whose children share its hidden console
     """
@@ -50,6 +56,31 @@ def test_a_gui_program_opens_no_console_for_a_tool_a_guardian_or_a_worker(tmp_pa
     pythonw = os.path.join(os.path.dirname(sys.executable), "pythonw.exe")
     done = subprocess.run([pythonw, "gui.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_conda_prefix_is_activated_by_its_batch_files(manager, tmp_path):
+    prefix = tmp_path / "l'été & 顕微鏡"
+    venv.create(prefix)
+    (prefix / "conda-meta").mkdir()
+    (scripts := prefix / "etc/conda/activate.d").mkdir(parents=True)
+    (scripts / "my data.bat").write_text('@echo noise\n@set "DATA=%CONDA_PREFIX%\\data"\n')
+    for given in (prefix, prefix / "Scripts/python.exe"):
+        assert manager.load("conda", given).execute("os", "getenv", "DATA") == str(prefix / "data")
+
+
+def test_a_call_that_a_dying_worker_never_read_goes_to_the_next(env):
+    first = psutil.Process(env.execute(TARGETS, "pid"))
+    first.suspend()
+    task = env.submit(TARGETS, "pid")
+    first.kill()
+    assert task.wait_for().result != first.pid
+
+
+def test_a_crash_is_called_one(env):
+    error = (
+        env.submit(TARGETS, "evaluate", "__import__('faulthandler')._read_null()").wait_for(check=False).error
+    )
+    assert "0xc0000005" in error and "Native code crashed" in error
 
 
 def test_no_port_stays_open_and_a_task_that_dies_is_not_run_again(env, tmp_path):

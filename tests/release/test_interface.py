@@ -44,7 +44,7 @@ def test_a_changed_signature_is_a_break_and_a_wider_one_is_not(today, complaint)
 
 
 def test_a_lost_method_attribute_or_flag_is_a_break(monkeypatch):
-    monkeypatch.delattr("wetlands_runtime.Environment.map")
+    monkeypatch.delattr("wetlands_runtime.Environment.execute")
     monkeypatch.delattr("wetlands_runtime.EnvironmentManager.root")
     today = interface.describe()
     today["wetlands-transfer demo"] = [
@@ -52,6 +52,6 @@ def test_a_lost_method_attribute_or_flag_is_a_break(monkeypatch):
     ]
     assert interface.breaks(RELEASED, today) == [
         "wetlands-transfer demo: no longer takes --size, nargs None, default 1GiB",
-        "wetlands_runtime.Environment.map() is gone",
+        "wetlands_runtime.Environment.execute() is gone",
         "wetlands_runtime.EnvironmentManager: no longer has root",
     ]

@@ -60,7 +60,7 @@ def test_envs_lists_each_environment_with_its_size_and_state(manager, cli):
     big = manager.create("big", {"python": "3.9", "pip": ["reed"]})
     (big.path / "weights").write_bytes(bytes(5 * 2**20))
     os.link(big.path / "weights", big.path / "same weights")
-    assert re.search(r"big +3\.9\.\d+ +venv +2 +5\.[01] MiB +in use", cli("envs"))
+    assert re.search(r"big +3\.9\.\d+ +venv +2 +5\.\d MiB +in use", cli("envs"))
     manager.exit()
     (manager.root / "environments/later").mkdir()
     (manager.root / "environments/later/record.json").write_text('{"format": 99}')

@@ -17,6 +17,7 @@ TASKS = str(ROOT / "tests" / "targets" / "tasks.py")
 UNRULY = str(ROOT / "tests" / "targets" / "unruly.py")
 STRATEGIES = ["pickle", "shared_memory", "file", "zarr", "imageio"]
 KILLED = "exit code 9" if sys.platform == "win32" else "SIGKILL"  # what is said of a killed worker
+NEW_PYTHON = "3.11" if sys.platform == "win32" else "3.13"  # of `new_env`: Wine has no later one here
 LARGE = 1 << 20  # bytes: enough for the default route to use shared memory
 
 

@@ -26,7 +26,7 @@ if sys.platform == "win32":  # which does not list a process's sections, so each
 
     class NotedView(mmap.mmap):
         def __init__(self, *_, tagname=None, **__):
-            if tagname:
+            if tagname and not tagname.endswith("-private"):
                 _views[self] = tagname
 
     windows.mmap = types.SimpleNamespace(**{**vars(mmap), "mmap": NotedView})

@@ -63,7 +63,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--one-case",
         action="store_true",
-        help="of each test that starts workers, run only one of its sets of parameters, always the same",
+        help="of each test that has workers or needs, run only one of its sets of parameters, always the same",
     )
 
 
@@ -135,10 +135,10 @@ def pytest_collection_modifyitems(config, items):
 
 
 def spare_cases(items):
-    """All but one case of each test with workers. Its name picks that, so that the picks differ."""
+    """All but one case of each test with workers or needs. Its name picks that, so that the picks differ."""
     cases = collections.defaultdict(list)
     for item in items:
-        if {"manager", "start_host"} & set(item.fixturenames):
+        if needs_of_test(item) or {"manager", "start_host"} & set(item.fixturenames):
             cases[item.path, item.originalname].append(item)
     for (_, name), each in cases.items():
         del each[zlib.crc32(name.encode()) % len(each)]

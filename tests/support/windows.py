@@ -1,6 +1,6 @@
 """The pytest plugin that skips, on Windows, the tests that cannot run there. All others run.
 
-A key is the start of a test's name, or a file's name. A new test can have a `skipif` of its own instead.
+A key is the start of a test's name, or the end of a file's path. A new test can have a `skipif` of its own instead.
 """
 
 import ctypes
@@ -14,13 +14,20 @@ POSIX_BY_NATURE = {
     "it sends or ignores POSIX signals": [
         "test_interrupts.py",
         "test_a_host_that_ignores_sigchld",
+        "test_a_dead_worker_fails_only_its_own_task_and_says_why",
+        "test_a_call_is_not_lost_to_a_worker_that_died_idle",
+        "test_clean_removes_what_a_killed_program_left",
+        "test_ctrl_c_stops_a_build",
+        "test_a_killed_build_leaves",
     ],
     "it sets a POSIX resource limit": [
         "test_thousands_of_results_are_kept",
+        "test_a_broadcast_view_that_nothing_could_hold",
         "test_a_full_disk_gives_the_bytes",
     ],
     "it looks at POSIX owners or modes": ["test_data_is_owner_only", "test_a_file_of_another_user"],
-    "it reads another process's mappings in /proc": [
+    "it reads mappings in /proc": [
+        "test_the_search_for_leftovers_finds_each_kind",
         "test_idle_segments_are_given_back_on_both_sides",
         "test_a_shared_array_is_freed_in_every_process",
     ],
@@ -29,19 +36,38 @@ POSIX_BY_NATURE = {
         "test_a_result_goes_by_reference_too_unless_its_file_has_gone",
         "test_a_memmap_whose_name_has_passed_on",
         "test_a_file_that_changes_on_the_way",
+        "test_the_file_of_a_palette_image_shows_its_colours[tiff",
+        "test_other_tools_open_the_files",
+        "test_a_broken_strategy_is_caught[SharesMemory",
+        "test_a_broken_strategy_is_caught[SpoilsOnCleanup",
         "test_without_proc_a_memmap_is_trusted",
+    ],
+    "it edits a file and keeps its time, which only POSIX's st_ctime tells": [
+        "test_the_next_call_warns_once",
+        "test_a_residents_file_is_watched_too",
     ],
     "Windows commits all of a copy-on-write view": ["test_a_file_larger_than_memory_is_not_read"],
     "its scripts and folders are those of a POSIX system": [
         "test_activation.py",
+        "test_the_default_root_is_the_variable",
     ],
 }
 NOT_UNDER_WINE = {
+    "Wine counts no handles": ["test_a_broken_strategy_is_caught[LeavesDescriptors"],
+    "Wine has no PowerShell": [
+        "test_the_released_examples_run[environments",
+        "test_the_examples_run[environments",
+    ],
     "it starts hundreds of workers, which takes Wine minutes": ["test_interrupts_at_each_line.py"],
     "it needs another Python than 3.9 and 3.11": [
         "test_outputs.py",
         "test_scenarios.py",
         "test_pythons.py",
+        "test_the_oldest_numpy",
+        "tests/test_installation.py",
+        "test_the_pipeline_labels",
+        "test_the_oldest_and_the_newest_pythons_take",
+        "test_lazy_imports_and_deferred",
         "test_a_worker_runs_on_python_3_8",
         "test_an_interpreter_is_found_under_pyenv",
     ],
@@ -53,7 +79,10 @@ def is_wine():
 
 
 def pytest_configure():
-    if is_wine():  # Linux's paths have no drive, and so lead nowhere once a test has changed directory
+    if is_wine():
+        # A python.exe made with MinGW leaves this unsaid, and then a dup2 does not reach child processes.
+        ctypes.cdll.ucrtbase._set_app_type(1)  # a console program
+        # Linux's paths have no drive, and so lead nowhere once a test has changed directory
         for name, value in os.environ.items():
             if ("CERT" in name or "_CA_" in name) and value.startswith("/"):
                 os.environ[name] = os.path.abspath(value)
@@ -63,5 +92,5 @@ def pytest_collection_modifyitems(items):
     if sys.platform == "win32":
         for reason, keys in {**POSIX_BY_NATURE, **(NOT_UNDER_WINE if is_wine() else {})}.items():
             for item in items:
-                if item.path.name in keys or item.name.startswith(tuple(keys)):
+                if item.path.as_posix().endswith(tuple(keys)) or item.name.startswith(tuple(keys)):
                     item.add_marker(pytest.mark.skipif(True, reason=reason))

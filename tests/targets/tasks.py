@@ -89,7 +89,7 @@ def heartbeat(beats, task):
 def chatter(word, task):
     print(f"out {word}")
     print(f"err {word}", file=sys.stderr)
-    ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).puts(f"native {word}".encode())
+    ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).puts(f"native {word}".encode())
     task.log(f"log {word} 100%s", logging.ERROR)
     sys.stdout.write(f"unfinished {word}")
 

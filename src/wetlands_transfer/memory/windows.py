@@ -18,12 +18,15 @@ from .segment import Mapping, Segment, gone
 
 assert sys.platform == "win32"
 
+_PRIVATE = "-private"
+
 
 class WindowsMapping(Mapping):
     """A view of a section or of a file."""
 
-    def __init__(self, view: mmap.mmap) -> None:
+    def __init__(self, view: mmap.mmap, flag: mmap.mmap | None = None) -> None:
         self._view = view
+        self._flag = flag  # after the view, so that it goes after it too
         self.size = len(view)
         self.address = ctypes.addressof(ctypes.c_char.from_buffer(view))
 
@@ -35,6 +38,11 @@ def map_file(fd: int, offset: int, size: int) -> Mapping:
 
 def _name(token: int) -> str:
     return f"Local\\wetlands-{token:016x}"
+
+
+def _look_for(name: str) -> None:
+    """Raise FileNotFoundError if no section has that name."""
+    _winapi.CloseHandle(_winapi.OpenFileMapping(_winapi.FILE_MAP_READ, False, name))
 
 
 class WindowsSegment(Segment):
@@ -57,7 +65,7 @@ class WindowsSegment(Segment):
         # `mmap` would make a new section under a name that has gone. If it goes after this look, that
         # section's blank header fails the token check.
         try:
-            _winapi.CloseHandle(_winapi.OpenFileMapping(_winapi.FILE_MAP_READ, False, _name(token)))
+            _look_for(_name(token))
         except OSError as error:
             raise gone(error.strerror) from error
         return cls(token, capacity)
@@ -66,7 +74,18 @@ class WindowsSegment(Segment):
         return mmap.mmap(-1, self.size, tagname=_name(self.token), access=access)
 
     def map(self, *, private: bool = False, forkable: bool = False) -> Mapping:
-        return WindowsMapping(self._view(mmap.ACCESS_COPY if private else mmap.ACCESS_WRITE))
+        if not private:
+            return WindowsMapping(self._view(mmap.ACCESS_WRITE))
+        # A tiny section, which exists for as long as any process has a private view.
+        flag = mmap.mmap(-1, 1, tagname=_name(self.token) + _PRIVATE)
+        return WindowsMapping(self._view(mmap.ACCESS_COPY), flag)
+
+    def may_have_private_mappings(self) -> bool:
+        try:
+            _look_for(_name(self.token) + _PRIVATE)
+        except OSError as error:
+            return not isinstance(error, FileNotFoundError)
+        return True
 
     def keep(self) -> None:
         self._hold = self._view(mmap.ACCESS_WRITE)

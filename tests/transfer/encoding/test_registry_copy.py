@@ -283,6 +283,7 @@ async def run_in_kernel(cells, folder, variables):
     return "".join(each["content"]["text"] for each in messages if each["content"].get("name") == "stdout")
 
 
+@pytest.mark.filterwarnings("ignore:Proactor event loop")  # on Windows
 def test_a_strategy_from_a_jupyter_kernel_reaches_python_39(old_env, tmp_path):
     variables = {"OLD_ENV": str(old_env.path), "TARGETS": TARGETS}
     assert asyncio.run(run_in_kernel(CELLS, tmp_path, variables)) == "(3, 9) 4\n"

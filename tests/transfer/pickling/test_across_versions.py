@@ -15,7 +15,7 @@ import pytest
 from wetlands_runtime import ExecutionException
 from wetlands_transfer import TransferError
 
-from support import LARGE, TARGETS, assert_same, routes, stacks
+from support import LARGE, NEW_PYTHON, TARGETS, assert_same, routes, stacks
 
 pytestmark = pytest.mark.portable
 
@@ -38,7 +38,7 @@ SCALARS = [
 DTYPES = [np.dtype(">u2"), np.dtype("M8[ns]"), np.dtype([("x", "f4", (2,)), ("y", "S3")], align=True)]
 
 
-@pytest.fixture(params=[("old_env", "3.9 1.24"), ("new_env", "3.13 2.")], ids=["old", "new"])
+@pytest.fixture(params=[("old_env", "3.9 1.24"), ("new_env", f"{NEW_PYTHON} 2.")], ids=["old", "new"])
 def other(request):
     env = request.getfixturevalue(request.param[0])
     versions = env.execute(TARGETS, "evaluate", "'%d.%d ' % sys.version_info[:2] + np.__version__")

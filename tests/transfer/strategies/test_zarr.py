@@ -171,7 +171,7 @@ def test_chunks_are_written_and_read_by_several_threads_at_once(monkeypatch):
 def test_a_missing_chunk_is_an_error_that_names_it(sent):
     with prepared(ZarrTransfer(chunks=(25, 35)), sent) as payload:
         os.remove(os.path.join(payload["path"], "2.1.0"))
-        with pytest.raises(TransferError, match=r"cannot load .*2\.1\.0 .*No such file"):
+        with pytest.raises(TransferError, match=r"cannot load .*2\.1\.0 .*FileNotFoundError"):
             ZarrTransfer().finalize(payload)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import platform
 import re
+import sysconfig
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Union
@@ -212,7 +213,10 @@ def tables_here(entries: list[Entry]) -> list[dict[str, Any]]:
 
 def this_platform() -> set[str]:
     """Every name that this machine answers to in a `platforms` list."""
-    machine = platform.machine().lower()
+    # On Windows, `platform` would start a shell to find out.
+    machine = (
+        sysconfig.get_platform().rpartition("-")[2] if SYSTEM == "windows" else platform.machine().lower()
+    )
     arm = ["aarch64", "arm64"]
     chips = {"x86_64": ["64"], "amd64": ["64"], "aarch64": arm, "arm64": arm}.get(machine, [machine])
     family = {"mac": "osx", "windows": "win"}.get(SYSTEM, SYSTEM)

@@ -17,7 +17,7 @@ from packaging.specifiers import SpecifierSet
 
 from .process import call
 
-_NAME = re.compile(r"python(3(\.\d+)?)?(\.exe)?", re.IGNORECASE)
+_NAME = re.compile(r"python(3(\.\d+)?)?" + (r"\.exe" if sys.platform == "win32" else ""), re.IGNORECASE)
 _ASK = (
     "import sys, sysconfig; print('%d.%d.%d' % sys.version_info[:3], sys.version_info[3],"
     "sys.implementation.name, 'free' if sysconfig.get_config_var('Py_GIL_DISABLED') else 'gil')"
