@@ -6,6 +6,7 @@ nav:
   - Getting started: index.md
   - Choosing a strategy: strategies.md
   - Tasks and streams: tasks.md
+  - Large images: tiles.md
   - Executors and routines: executor.md
   - Environments: environments.md
   - Dependency files: dependency-files.md

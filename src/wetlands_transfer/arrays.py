@@ -49,7 +49,7 @@ def is_raw_dtype(dtype: DType) -> bool:
 
 def describe_dtype(dtype: DType) -> Any:
     """Return a string, or a dict for dtypes that a string does not cover. See `build_dtype`."""
-    if dtype.isbuiltin == 1 and dtype.metadata is None and dtype.kind in "biufc":
+    if dtype.isbuiltin == 1 and dtype.metadata is None and dtype.kind in "biufc" and dtype.char not in "gG":
         return _code_of_number(dtype.char)
     description: dict[str, Any]
     if dtype.names is not None:
@@ -82,7 +82,6 @@ def describe_dtype(dtype: DType) -> Any:
 
 
 def _code_of(dtype: DType) -> str:
-    # long long has the same string as long, but another scalar type.
     return dtype.str[0] + dtype.char if dtype.char in _ALIASED else dtype.str
 
 

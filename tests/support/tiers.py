@@ -135,7 +135,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def spare_cases(items):
-    """All but one case of each test with workers or needs. Its name picks that, so that the picks differ."""
+    """All but one case of each test with workers or needs. Its name picks that, so the picks differ."""
     cases = collections.defaultdict(list)
     for item in items:
         if needs_of_test(item) or {"manager", "start_host"} & set(item.fixturenames):

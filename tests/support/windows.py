@@ -1,6 +1,7 @@
 """The pytest plugin that skips, on Windows, the tests that cannot run there. All others run.
 
-A key is the start of a test's name, or the end of a file's path. A new test can have a `skipif` of its own instead.
+A key is the start of a test's name, or the end of a file's path.
+A test can have a `skipif` of its own instead.
 """
 
 import ctypes

@@ -197,7 +197,7 @@ def test_bad_arguments_are_refused_by_the_call(env):
 def test_map_tasks_captures_each_item_only_when_its_turn_comes(env, scratch_directory):
     tasks = env.map_tasks(TARGETS, "until_canceled", [np.zeros(3)] * 10, transfer="file")
     assert [task.status for task in tasks] == [TaskStatus.RUNNING] * 2 + [TaskStatus.PENDING] * 8
-    assert sum(len(files) for _, _, files in os.walk(scratch_directory)) == 2
+    assert sum(name.endswith(".npy") for _, _, names in os.walk(scratch_directory) for name in names) == 2
     for task in reversed(tasks):
         task.cancel()
     assert {task.wait_for().status for task in tasks} == {TaskStatus.CANCELED}
