@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import queue
 import threading
 from typing import Any, Callable
@@ -10,9 +11,22 @@ from typing import Any, Callable
 WAIT_SLICE = 0.1
 
 
+class _Thread(threading.Thread):
+    """A thread that keeps no program from ending, and that belongs to no notebook cell.
+
+    ipykernel 6 patches the standard `run`, to show all of a thread's output under the cell that started it.
+    """
+
+    def __init__(self, name: str, work: Callable[[], object]) -> None:
+        super().__init__(name=f"wetlands-{name}", daemon=True)
+        self._work = [work]
+
+    def run(self) -> None:
+        self._work.pop()()
+
+
 def start(name: str, function: Callable[..., object], *args: Any) -> threading.Thread:
-    """No thread of ours may keep a program from ending."""
-    thread = threading.Thread(target=function, args=args, name=f"wetlands-{name}", daemon=True)
+    thread = _Thread(name, functools.partial(function, *args))
     thread.start()
     return thread
 

@@ -1,4 +1,6 @@
 import logging
+import subprocess
+import sys
 
 import pytest
 from targets import everyday
@@ -105,3 +107,32 @@ def test_a_progress_bar_makes_few_lines(env, caplog, nested):
     assert len(caplog.messages) < 10
     assert "halfway" in caplog.messages
     assert "300/300" in caplog.messages[-1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a kernel is not started under Wine")
+@pytest.mark.needs("index")
+@pytest.mark.parametrize("kernel", ["ipykernel==6.29.5", "ipykernel>=7"])
+def test_workers_are_heard_in_the_notebook_cell_that_is_running(kernel, tmp_path):
+    install = ["pip", "install", "--python", sys.executable, "--target", tmp_path / "kernel", "--no-deps"]
+    subprocess.run([sys.executable, "-m", "uv", *install, kernel, "nest-asyncio"], check=True)
+    program = """
+        import sys
+        from jupyter_client.manager import run_kernel
+
+        def run(kernel, cell):
+            messages = []
+            reply = kernel.execute_interactive(cell, output_hook=messages.append, timeout=60)
+            assert reply["content"]["status"] == "ok", reply["content"]
+            streams = [each["content"] for each in messages if each["msg_type"] == "stream"]
+            assert all(each["name"] == "stderr" for each in streams)
+            return "".join(each["text"] for each in streams)
+
+        with run_kernel() as kernel:
+            run(kernel, "import wetlands_runtime as w; env = w.EnvironmentManager().main_environment")
+            run(kernel, "env.launch()")
+            for word in ("first", "second"):
+                shown = run(kernel, f"env.execute({sys.argv[1]!r}, 'chatter', {word!r})")
+                assert all(f"{kind} {word}" in shown for kind in ("out", "native", "err", "log")), shown
+    """
+    variables = {"IPYTHONDIR": str(tmp_path), "JUPYTER_RUNTIME_DIR": str(tmp_path)}
+    run_program(program, tmp_path, TASKS, env={**variables, "PYTHONPATH": str(tmp_path / "kernel")})
