@@ -16,7 +16,7 @@ from support import ROOT, TARGETS, run_program
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the imitation is made of Linux's loader and /proc"),
-    pytest.mark.needs("long"),
+    pytest.mark.needs("compiler", "long"),
 ]
 IMITATION = Path(__file__).with_name("macos")
 HOST = f"""
@@ -157,10 +157,10 @@ def test_the_loaders_variables_get_through_a_system_shell(macos, tmp_path):
 
 
 def test_the_suites_of_memory_forks_and_deaths_pass(macos):
-    files = ["transfer/memory/test_shared.py", "runtime/test_cleanup.py", "runtime/pool/test_health.py"]
+    files = ["transfer/memory/test_shared.py", "runtime/pool/test_cleanup.py", "runtime/pool/test_health.py"]
     files += [f"faults/test_{name}.py" for name in ("fork", "worker_killed", "host_killed")]
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tier=quick"]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tier=quick", "--one-case"]
     # The child that is slow to die would load our packages as they are, and not the imitation's.
-    command += ["-k", "not (default or zarr or imageio or slow_to_die)", *(f"tests/{file}" for file in files)]
+    command += ["-k", "not slow_to_die", *(f"tests/{file}" for file in files)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | macos, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-8000:]

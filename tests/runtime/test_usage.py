@@ -72,7 +72,7 @@ def report(event):
 
 @pytest.mark.needs("index")
 def test_submit_and_wait_in_a_pinned_environment():
-    env = EnvironmentManager().create("numpy", {"pip": ["numpy==2.2.4"]})
+    env = EnvironmentManager().create("numpy", {"python": "<3.14", "pip": ["numpy==2.2.4"]})
     env.launch()
     task = env.submit("lab.py", "total", args=(np.arange(4),))
     task.wait_for()

@@ -63,7 +63,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--one-case",
         action="store_true",
-        help="of each test that has workers or needs, run only one of its sets of parameters, always the same",
+        help="of each test with workers or needs, run only one set of parameters, always the same",
     )
 
 

@@ -51,6 +51,14 @@ POSIX_BY_NATURE = {
     "its scripts and folders are those of a POSIX system": [
         "test_activation.py",
         "test_the_default_root_is_the_variable",
+        "test_a_server_left_by",
+        "test_a_plain_version_passes_over_a_free_threaded_interpreter",
+        "test_canceling_a_build_or_the_wait",
+        "test_delete_stops_the_workers_and_removes_only",
+        "test_install_commands_run_activated",
+        "test_execute_commands_returns_a_popen",
+        "test_a_pip_from_elsewhere_on_the_path",
+        "test_what_a_command_removed",
     ],
 }
 NOT_UNDER_WINE = {

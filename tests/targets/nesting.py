@@ -78,7 +78,7 @@ def die_once(marker):
 @routine
 def hang(marker):
     Path(f"{marker}~").write_text(str(os.getpid()))
-    os.rename(f"{marker}~", marker)
+    os.replace(f"{marker}~", marker)
     time.sleep(600)
 
 

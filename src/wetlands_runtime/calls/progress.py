@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 @functools.cache
-def _bar_class() -> Any:
+def bar_class() -> Any:
     from tqdm.auto import tqdm
 
     # As it comes, tqdm starts a thread and makes a named semaphore, and both outlive the bar.
@@ -21,7 +21,7 @@ def _bar_class() -> Any:
 
 
 def new_bar(label: str, total: float | None = None) -> Any:
-    return _bar_class()(desc=label, total=total, miniters=0)
+    return bar_class()(desc=label, total=total, miniters=0)
 
 
 def draw(bar: Any, event: TaskEvent) -> None:

@@ -28,7 +28,9 @@ _LIBRARIES = ("numpy", "zarr", "tifffile", "imageio", "PIL")
 
 
 def main(settings: dict[str, Any]) -> None:
-    faulthandler.enable()  # so that a crash leaves its Python stack on standard error
+    # So that a crash leaves its Python stack on standard error. The C stack would push it out of the error.
+    options: dict[str, Any] = {"c_stack": False} if sys.version_info >= (3, 14) else {}
+    faulthandler.enable(**options)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from wetlands_transfer import TransferError
 
+from ...calls.progress import bar_class
 from ...environment import Environment
 from ...environment_manager import EnvironmentManager
 from ...exceptions import ExecutionException
@@ -106,7 +106,7 @@ def _stack(image: Any, planes: int) -> Any:
 def _compare(env: Environment, stack: Any) -> bool:
     rows = [("strategy", "first call", "next call", "throughput", "result")]
     layout = "   {desc} {bar:20} {n}/{total} calls, {elapsed}"
-    with tqdm(total=len(STRATEGIES) * _CALLS, bar_format=layout, leave=False, mininterval=0) as bar:
+    with bar_class()(total=len(STRATEGIES) * _CALLS, bar_format=layout, leave=False, mininterval=0) as bar:
         for name in STRATEGIES:
             bar.set_description_str(f"{name:13}")
             seconds = []
