@@ -59,6 +59,11 @@ POSIX_BY_NATURE = {
         "test_execute_commands_returns_a_popen",
         "test_a_pip_from_elsewhere_on_the_path",
         "test_what_a_command_removed",
+        "test_the_managers_exit_and_the_programs_end_stop_a_build",
+        "test_bad_input_is_raised_at_once_and_a_failed_build",
+        "test_a_failed_build_leaves_the_old_one",
+        "test_two_processes_creating_one_name",
+        "test_a_running_command_keeps_its_build",
     ],
 }
 NOT_UNDER_WINE = {

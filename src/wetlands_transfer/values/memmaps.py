@@ -34,7 +34,7 @@ def refer(array: Any, modes: tuple[str, ...] = ("r",)) -> dict[str, Any] | None:
         return None
     path = os.path.realpath(os.fsdecode(whole.filename))
     try:
-        status = os.stat(path)
+        status = status_of(path)
     except OSError:
         return None
     if not _maps(whole, path, status):
@@ -72,6 +72,15 @@ def follow(payload: dict[str, Any]) -> Array:
             "call has started, on a disk that both sides see, or send np.array(view), which is a copy."
         ) from error
     return strided_view(layout, MappedBytes(mapping, high - start).as_bytes(), offset - start, strides)
+
+
+def status_of(path: str) -> os.stat_result:
+    """`os.stat`, with the file's number. On Windows, that may give 0 for a file that is being written."""
+    status = os.stat(path)
+    if sys.platform == "win32" and not status.st_ino and os.path.isfile(path):
+        with open(path, "rb") as file:
+            return os.fstat(file.fileno())
+    return status
 
 
 def is_writable_memmap(array: Array) -> bool:

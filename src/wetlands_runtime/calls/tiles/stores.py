@@ -85,7 +85,7 @@ class Store:
 def may_overlap(image: Any, out: Any) -> bool:
     """Whether writing to one may change the other."""
     file, other = _file_of(image), _file_of(out)
-    if file is not None and other is not None and os.path.samefile(file, other):
+    if file is not None and other is not None and os.path.samestat(*map(memmaps.status_of, (file, other))):
         return True
     if isinstance(image, np.ndarray) and isinstance(out, np.ndarray):
         return bool(np.may_share_memory(image, out))
