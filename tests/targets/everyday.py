@@ -1,5 +1,6 @@
 """Models, filters and talkative functions."""
 
+import contextlib
 import logging
 import os
 import sys
@@ -129,3 +130,27 @@ def blas_threads():
 def nap(seconds):
     time.sleep(seconds)
     return os.getpid()
+
+
+def kill_and_wait(pid):
+    import psutil
+
+    worker = psutil.Process(pid)
+    worker.kill()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while worker.status() != psutil.STATUS_ZOMBIE or worker.num_threads() > 1:
+            time.sleep(0.01)
+
+
+class Fatal:
+    """Whoever receives it kills its sender."""
+
+    def __reduce__(self):
+        return kill_and_wait, (os.getpid(),)
+
+
+def fatal_once(size, marker):
+    if os.path.exists(marker):
+        return np.ones(size, "u1")
+    open(marker, "w").close()
+    return Fatal()

@@ -74,6 +74,7 @@ class Job:
     result_bytes = 0
     sent_at = 0.0
     _has_lost_worker = False
+    _would_not_open = False
 
     def __init__(self, call: Call, packer: Packer, pack: Pack, retries: int, owner: object) -> None:
         self.call = call
@@ -161,11 +162,12 @@ class Job:
         message = frame.message
         self._only_call_sent = False
         if type(message) is Result:
+            self._would_not_open = False
             outcome = self._try(self.open_result, frame.blobs)
             if not message.needs_release:
                 return Event.ANSWER, outcome
-            # If it would not open, the worker may have died: waiting for its word will tell.
-            is_open = outcome.status is TaskStatus.COMPLETED
+            # If any of it would not open, the worker may have died: waiting for its word will tell.
+            is_open = outcome.status is TaskStatus.COMPLETED and not self._would_not_open
             confirm = not (is_open and message.cleanup_can_wait)
             _release(channel, frame.task, confirm)
             return Event.ANSWER if not confirm else Event.RESULT if is_open else Event.BAD_VALUE, outcome
@@ -212,6 +214,9 @@ class Job:
         records: list[TransferRecord] = []
         try:
             return unpack(blobs, self.packer.table, "the host", records)[0]
+        except BaseException:
+            self._would_not_open = True
+            raise
         finally:
             self.result_bytes += len(blobs[0]) + sum([record.nbytes for record in records])
             self.note(records, of_output=of_output)

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from targets import everyday
@@ -106,3 +108,14 @@ def test_an_executors_map_sends_chunks_and_raises_at_the_items_place(env):
         next(results)
     with pytest.raises(ValueError, match="chunksize is 0"):
         env.executor().map(abs, [1], chunksize=0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a segment may outlast its maker for a moment")
+@pytest.mark.parametrize("retries", [0, 1])
+def test_a_chunk_whose_worker_dies_as_it_is_opened_is_a_death(env, tmp_path, retries):
+    options = {"args": str(tmp_path / "ran"), "chunksize": 2, "retries": retries, "return_exceptions": True}
+    results = list(env.map(EVERYDAY, "fatal_once", [LARGE] * 2, **options))
+    if retries:
+        assert [array.sum() for array in results] == [LARGE] * 2
+    else:
+        assert [error.category for error in results] == ["worker_died"] * 2
