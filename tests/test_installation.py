@@ -77,7 +77,7 @@ def test_the_oldest_allowed_dependencies_pass_the_cores_tests(tmp_path):
     python = new_venv(tmp_path, "3.10")
     install = [UV, "pip", "install", "--python", python]
     run(*install, "--resolution", "lowest-direct", "--editable", ROOT, cwd=tmp_path)
-    tools = ["pytest", "pytest-timeout", "hypothesis", "pandas", "scipy", "xarray"]
+    tools = ["pytest", "pytest-timeout", "hypothesis", "jupyter-client", "pandas", "scipy", "xarray"]
     run(*install, *tools, "numpy==1.24.0", cwd=tmp_path)
     frozen = run(UV, "pip", "freeze", "--python", python, cwd=tmp_path)
     assert {"numpy==1.24.0", "cloudpickle==3.0.0", "zarr==2.16.0"} <= set(frozen.split())
