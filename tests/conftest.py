@@ -36,6 +36,12 @@ ENVIRONMENTS = ROOT / ".cache" / f"test-environments{'-windows' * WINDOWS}"
 LIBRARIES = ["tifffile", "imageio", "pandas", "xarray", "scipy"]
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since tests spend part of their time waiting."""
+    return (os.cpu_count() or 1) + 1
+
+
 @pytest.fixture(autouse=True)
 def scratch_directory(monkeypatch):
     """Give the test a temporary folder and a registry to itself, and fail it if it leaks anything."""

@@ -96,8 +96,8 @@ def test_a_view_that_looks_larger_than_memory_and_disk_is_refused_before_anythin
     """
     sizes = {scratch_directory: "16m", "/dev/shm": "16m"}
     lines = run_with_mounts(sizes, PRELUDE + program, tmp_path).stdout.splitlines()
-    assert [needed_and_free(line)[0] for line in lines] == [10**14] * 6
-    assert all(line.startswith("Cannot send args[0]: no room in ") for line in lines), lines
+    refusal = f"Cannot send args[0]: there is no room for the {10**14:,} bytes that it stands for."
+    assert [line[: len(refusal)] for line in lines] == [refusal] * 6
 
 
 @pytest.mark.needs("root")

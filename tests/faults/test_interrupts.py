@@ -11,7 +11,7 @@ import pytest
 from support import STRATEGIES, TARGETS, UNRULY, is_alive, run_program, wait_until
 
 PRELUDE = f"""
-    import itertools, os, sys, threading, time
+    import itertools, os, signal, sys, threading, time
     import numpy as np
     from wetlands_runtime import EnvironmentManager
     TARGETS, UNRULY = {TARGETS!r}, {UNRULY!r}

@@ -40,6 +40,7 @@ class Channel:
     """One end of a connection.
 
     Attributes:
+        has_ended: Whether a read has met the end of the stream.
         unread: After the end of the stream, whether the other side went without reading all that we sent.
     """
 
@@ -48,6 +49,7 @@ class Channel:
         _configure(connection)
         self._far_end = far_end
         self._is_shut = False
+        self.has_ended = False
         self.unread = False
         self.closed = False
         self._socket = connection
@@ -174,12 +176,14 @@ class Channel:
         while done < size:
             count = self._take(self._socket.recv_into, view[done : done + _PIECE_BYTES])
             if not count:
+                self.has_ended = True
                 return view[:done]
             done += count
         return view.obj
 
     def _refill(self) -> bytes:
         self._buffer, self._at = self._take(self._socket.recv, SMALL_BYTES) or b"", 0
+        self.has_ended = not self._buffer
         return self._buffer
 
     def _take(self, receive: Callable[[Any], Any], argument: Any) -> Any:

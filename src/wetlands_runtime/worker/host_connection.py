@@ -130,7 +130,8 @@ class HostConnection:
             frame = self._channel.receive()
         except (EOFError, OSError, ProtocolError) as error:
             self._leaving = True
-            raise HostGone from error
+            # Half a frame is what Ctrl-C leaves of a large one, and no cause to complain of.
+            raise HostGone from (None if self._channel.has_ended else error)
         kind = type(frame.message)
         if type(frame.message) is Release:
             self._releases.append(frame.message.confirm)
