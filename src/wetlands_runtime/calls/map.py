@@ -8,7 +8,6 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import contextvars
 import functools
 import threading
@@ -150,8 +149,10 @@ class _Run:
         job.state.done.when_set(functools.partial(self._finished, control))
         if self.closed:
             control.cancel(None)
-        with contextlib.suppress(Exception):  # the job has failed with it
+        try:  # noqa: SIM105 - suppress is slower than the call
             control.start()
+        except Exception:  # the job has failed with it
+            pass
         if job.state.status is TaskStatus.FAILED and self._pool.closing.is_set:
             if self.returns_errors:  # or the map would seem complete
                 self._source_error = job.state.error()

@@ -161,7 +161,8 @@ class CallOptions:
         """A job with any blobs. The context variables go as they were when these options were made."""
 
         def pack(packer: Packer) -> Sequence[Any]:
-            self._check_names(packer)
+            if self._names or call.default_transfer is not None:
+                self._check_names(packer)
             blobs = pack_values(packer)
             if self._constants is not None:
                 blobs = [*blobs, *self._constants.parcel]

@@ -89,7 +89,7 @@ class Pool(abc.ABC, Generic[S]):
 
     @property
     def size(self) -> int:
-        return max(len(self.slots), 1)
+        return len(self.slots) or 1
 
     def is_busy(self) -> bool:
         return bool(self.queue or self._unstarted) or any(slot.job for slot in self.slots)

@@ -17,8 +17,9 @@ class WorkerThread:
 
     def __init__(self, label: str) -> None:
         ours, theirs = socket_pair()
-        self.channel = Channel(ours)
-        self._runner = Runner(HostConnection(Channel(theirs), may_spin=False), label, None)
+        self.channel, other = Channel(ours), Channel(theirs)
+        self.channel.may_spin = other.may_spin = False  # each would only keep the GIL from the other
+        self._runner = Runner(HostConnection(other), label, None)
         self._thread = background.start("worker", self._runner.serve, hello())
 
     def use(self, table: Table) -> None:

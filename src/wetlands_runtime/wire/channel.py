@@ -30,9 +30,11 @@ SMALL_BYTES = 1 << 16
 _PIECE_BYTES = 1 << 30  # macOS refuses to send more than INT_MAX at once
 _BUFFER_BYTES = 1 << 18  # about Linux's default, where macOS has 8 KiB
 _LOOK_SECONDS = 0.25
+_SPIN_SECONDS, _QUICK_SECONDS = 0.00025, 0.001
 _SO_NOSIGPIPE, _MADV_HUGEPAGE = 0x1022, 14  # of macOS and of Linux; many builds of Python lack the names
 # A host may have restored SIGPIPE's default action, which would end it when a worker dies.
 _NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0) if sys.platform == "linux" else 0
+_spinning = threading.Lock()  # several threads at it would only fight for the GIL
 _open: weakref.WeakSet[Channel] = weakref.WeakSet()
 
 
@@ -40,6 +42,7 @@ class Channel:
     """One end of a connection.
 
     Attributes:
+        may_spin: Whether `receive` may keep a core awake for a moment.
         has_ended: Whether a read has met the end of the stream.
         unread: After the end of the stream, whether the other side went without reading all that we sent.
     """
@@ -49,6 +52,8 @@ class Channel:
         _configure(connection)
         self._far_end = far_end
         self._is_shut = False
+        self.may_spin = True
+        self._is_quick = False  # whether the last frame came soon
         self.has_ended = False
         self.unread = False
         self.closed = False
@@ -86,7 +91,11 @@ class Channel:
     def receive(self) -> Frame:
         """Raise EOFError if the other side has gone, and ProtocolError if it makes no sense."""
         if self._at == len(self._buffer):
+            asked = time.monotonic()
+            if self._is_quick:
+                self._spin(asked + _SPIN_SECONDS)
             self._refill()
+            self._is_quick = self.may_spin and time.monotonic() - asked < _QUICK_SECONDS
             if not self._buffer:
                 raise EOFError
         header = protocol.decode_header(self._read(protocol.HEADER_BYTES))
@@ -105,18 +114,9 @@ class Channel:
             return Frame(message, header.task, blobs)
         return protocol.decode(header, self._read)
 
-    def is_readable(self, spin_until: float = 0.0) -> bool:
-        """Whether a frame, or the end of the stream, has begun to arrive.
-
-        Until `spin_until` on the monotonic clock, keep looking, but let anyone else have the core.
-        """
-        if self._at < len(self._buffer):
-            return True
-        while not self._readable(0):
-            if sys.platform == "win32" or time.monotonic() > spin_until:
-                return False
-            os.sched_yield()
-        return True
+    def is_readable(self) -> bool:
+        """Whether a frame, or the end of the stream, has begun to arrive."""
+        return self._at < len(self._buffer) or bool(self._readable(0))
 
     def shut(self) -> None:
         """Wake whoever is blocked on the channel. What has arrived can still be received."""
@@ -140,6 +140,15 @@ class Channel:
         self.hang_up()
         with self._send_lock:  # a sender must not be left with a descriptor number that gets reused
             self._socket.close()
+
+    def _spin(self, until: float) -> None:
+        """Stay awake, since waking is a good part of a small call. Anyone else may have the core."""
+        if sys.platform != "win32" and _spinning.acquire(blocking=False):
+            try:
+                while not self._readable(0) and time.monotonic() < until:
+                    os.sched_yield()
+            finally:
+                _spinning.release()
 
     def _send_large(self, head: bytes, blobs: Sequence[Any]) -> None:
         """Join small blobs, to save system calls, and send each large one from where it lies."""
@@ -252,6 +261,8 @@ def _allocate(size: int) -> Any:
 
 
 def _close_parents_channels() -> None:
+    global _spinning
+    _spinning = threading.Lock()
     for channel in list(_open):
         channel._send_lock = threading.Lock()
         channel._socket.close()  # not `shut`, which would act on the parent's end too

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import collections
 import threading
-import time
 from collections.abc import Sequence
 from typing import Any, Callable
 
@@ -17,8 +16,6 @@ from wetlands_transfer.engine import forks
 from ..exceptions import ProtocolError
 from ..wire.channel import Channel
 from ..wire.protocol import Cancel, Exit, Frame, Message, Nested, Release
-
-_SPIN_SECONDS = 0.0002
 
 
 class HostGone(BaseException):
@@ -30,9 +27,7 @@ class HostConnection:
 
     is_remote = False  # whether the host may be on another machine
 
-    def __init__(self, channel: Channel, *, may_spin: bool = True) -> None:
-        self._may_spin = may_spin
-        self._brisk = False
+    def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._pid = forks.pid
         self._reading = threading.Lock()
@@ -57,12 +52,12 @@ class HostConnection:
 
     def next_frame(self, task: int | None = None) -> Frame | None:
         """The next order. None if the worker is to exit, or if `task` is to stop."""
-        self._read_until(lambda: self._backlog or self._leaving or task == self._canceled, self._await_order)
+        self._read_until(lambda: self._backlog or self._leaving or task == self._canceled)
         return None if self._leaving or task == self._canceled else self._backlog.popleft()
 
     def wait_for_release(self) -> bool:
         """Say whether the host wants to hear when the cleanup is done."""
-        self._read_until(lambda: self._releases, self._read)
+        self._read_until(lambda: self._releases)
         return self._releases.pop(0)
 
     def expect_replies(self, number: int, task: int) -> None:
@@ -78,7 +73,7 @@ class HostConnection:
         def is_unwanted() -> bool:
             return self._leaving or task == self._canceled or number not in self._replies or is_over()
 
-        self._read_until(lambda: frames or is_unwanted(), self._read)
+        self._read_until(lambda: frames or is_unwanted())
         return None if is_unwanted() else frames.popleft()
 
     def is_canceled(self, task: int) -> bool:
@@ -95,13 +90,13 @@ class HostConnection:
     def close(self) -> None:
         self._channel.close()
 
-    def _read_until(self, has_come: Callable[[], object], read: Callable[[], None]) -> None:
+    def _read_until(self, has_come: Callable[[], object]) -> None:
         """One thread reads at a time, and what it reads may be what another is waiting for."""
         while not has_come():
             if self._reading.acquire(blocking=False):
                 try:
                     if not has_come():
-                        read()
+                        self._read()
                 finally:
                     self._stop_reading()
                 continue
@@ -116,14 +111,6 @@ class HostConnection:
         if self._waiting:
             with self._has_read:
                 self._has_read.notify_all()
-
-    def _await_order(self) -> None:
-        """While orders come in quick succession, stay awake: waking is a good part of a small call."""
-        asked = time.monotonic()
-        if self._brisk:
-            self._channel.is_readable(asked + _SPIN_SECONDS)
-        self._read()
-        self._brisk = self._may_spin and time.monotonic() - asked < _SPIN_SECONDS
 
     def _read(self) -> None:
         try:

@@ -154,7 +154,8 @@ class Runner:
             confirm = needs_release and self._connection.wait_for_release()
         finally:
             self._task = None
-            task.result.release()
+            if not task.result.is_released:
+                task.result.release()
         if confirm:
             self._connection.send(Released(), frame.task)
 
