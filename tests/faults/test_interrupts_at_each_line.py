@@ -10,6 +10,7 @@ import pytest
 
 import wetlands_runtime
 import wetlands_transfer
+from wetlands_runtime.background import Wakeup
 
 from support import LARGE, TARGETS, wait_until
 
@@ -21,14 +22,13 @@ IMAGE = np.ones(LARGE, "u1")
 
 
 def can_be_interrupted(frame):
-    """Python looks for signals neither at `try:` nor as it leaves a `with` block, which a tracer sees too.
-
-    And in a finalizer it swallows them.
+    """A tracer also sees lines at which Python looks for no signal: `try:`, and the end of a `with` or of
+    an `except`. To raise there would skip Python's own bookkeeping. And in a finalizer it swallows signals.
     """
     name = dis.opname[frame.f_code.co_code[frame.f_lasti]]
     first = min(offset for offset, _, line in frame.f_code.co_lines() if line == frame.f_lineno)
     in_finalizer = any(each.f_code.co_name == "__del__" for each, _ in traceback.walk_stack(frame))
-    return name not in ("NOP", "PUSH_EXC_INFO") and frame.f_lasti == first and not in_finalizer
+    return name not in ("NOP", "PUSH_EXC_INFO", "POP_EXCEPT") and frame.f_lasti == first and not in_finalizer
 
 
 def run_interrupted(action, done):
@@ -114,6 +114,14 @@ SCENARIOS = {
     "cancel": canceling,
     "result": taking_results,
 }
+
+
+def test_the_injection_leaves_no_exception_in_hand():
+    """One that stayed would keep its frames, and so their arrays, for the rest of the process."""
+    done = {}
+    while run_interrupted(lambda: Wakeup().wait(0.001), done):
+        assert sys.exc_info() == (None, None, None)
+    assert len(done) > 2
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
