@@ -1,7 +1,7 @@
 """An imitation of macOS on Linux. It shows that our code keeps the rules that we know of, and no more.
 
-The programs here load a copy of our packages in which `sys.platform` is "darwin" and /proc is missing, and
-run under `macos/rules.c`. Their workers and guardians do too.
+The programs here load a copy of our packages in which `sys.platform` is "darwin" and /proc and /dev/shm are
+missing, and run under `macos/rules.c`. Their workers and guardians do too.
 """
 
 import os
@@ -12,7 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from support import ROOT, TARGETS, run_program
+from wetlands_transfer.system import scratch
+
+from support import ROOT, TARGETS, run_program, wait_until
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the imitation is made of Linux's loader and /proc"),
@@ -36,7 +38,7 @@ def macos(tmp_path_factory):
     shutil.copytree(ROOT / "src", folder, ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True)
     for file in folder.rglob("*.py"):
         source = file.read_text("utf-8").replace("sys.platform", 'str("darwin")')
-        file.write_text(source.replace('"/proc/', '"/no-proc/'), "utf-8")
+        file.write_text(source.replace('"/proc/', '"/no-proc/').replace('"/dev/shm', '"/no-shm'), "utf-8")
     shutil.copy(IMITATION / "sitecustomize.py", folder)
     library = folder / "rules.so"
     subprocess.run(["cc", "-shared", "-fPIC", "-o", library, IMITATION / "rules.c", "-ldl"], check=True)
@@ -45,7 +47,7 @@ def macos(tmp_path_factory):
 
 def test_the_imitation_enforces_its_rules(macos, tmp_path):
     program = """
-        import _posixshmem, mmap, os, socket, subprocess
+        import _posixshmem, mmap, os, resource, socket, subprocess
         import psutil, pytest
         from wetlands_transfer.engine import backend_name
 
@@ -61,8 +63,11 @@ def test_the_imitation_enforces_its_rules(macos, tmp_path):
         ):
             pytest.raises(OSError, refused).match("Invalid argument")
         ours.send(b"never read"), theirs.send(b"dropped"), theirs.close()
-        ours.shutdown(socket.SHUT_RD)
+        pytest.raises(OSError, ours.setsockopt, socket.SOL_SOCKET, socket.SO_SNDBUF, 9).match("Invalid")
+        pytest.raises(OSError, ours.shutdown, socket.SHUT_RD).match("not connected")
         assert ours.recv(9) == b""
+        pytest.raises(PermissionError, os.killpg, os.getpgrp(), 0)
+        assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] == 256
         pytest.raises(SystemError, psutil.Process(1).environ)
         assert subprocess.getoutput("echo ${DYLD_LIBRARY_PATH-gone} $OTHER") == "gone kept"
         assert str(os.getpid()) in socket.gethostname() and backend_name() == "named"
@@ -104,6 +109,37 @@ def test_a_frame_larger_than_int_max_is_sent(macos, tmp_path):
         assert 1 << 31 < sum(counts) < (1 << 31) + 200
     """
     run_program(program, tmp_path, env=macos)
+
+
+def test_a_send_that_runs_out_of_buffers_fails_its_call_alone_and_says_so(macos, tmp_path):
+    """Sending the rest again would repeat bytes, since nobody knows how many have gone."""
+    program = """
+    def error_of(function, argument):
+        open("trigger", "w").close()
+        task = env.submit(TARGETS, function, argument, transfer="pickle").wait_for(60, check=False)
+        assert not os.path.exists("trigger")
+        assert (env.execute(TARGETS, "identity", image, transfer="pickle") == image).all()
+        return task.error
+
+    assert "No buffer space" in (error := error_of("identity", image)), error
+    assert "No buffer space" in (error := error_of("evaluate", "bytes(1 << 23)")), error
+    """
+    run_program(HOST + program, tmp_path, env={**macos, "NO_BUFFERS_IF_FILE": str(tmp_path / "trigger")})
+
+
+def test_many_arrays_are_kept_within_256_descriptors_and_a_linked_temporary_folder(macos, tmp_path):
+    """The temporary folder is under /var, which is a link."""
+    program = """
+    from wetlands_transfer import shared_copy
+    kept = [env.execute(TARGETS, "identity", np.full(1 << 15, number)) for number in range(300)]
+    kept += [env.execute(TARGETS, "identity", shared_copy(np.full(9, number))) for number in range(300)]
+    kept += [env.execute(TARGETS, "identity", np.full(9, number), transfer="file") for number in range(300)]
+    assert [each[-1] for each in kept] == [*range(300)] * 3
+    """
+    (tmp_path / "private").mkdir()
+    (tmp_path / "var").symlink_to("private")
+    run_program(HOST + program, tmp_path, env={**macos, scratch.DIRECTORY_VARIABLE: str(tmp_path / "var")})
+    wait_until(lambda: not os.listdir(tmp_path / "private"))
 
 
 def test_a_call_that_a_dying_worker_never_read_goes_to_the_next_and_one_that_it_read_does_not(

@@ -8,6 +8,7 @@ host keeps the worker's end open too, and looks into it when the worker has died
 from __future__ import annotations
 
 import contextlib
+import errno
 import io
 import mmap
 import os
@@ -44,6 +45,7 @@ class Channel:
     Attributes:
         may_spin: Whether `receive` may keep a core awake for a moment.
         has_ended: Whether a read has met the end of the stream.
+        fault: Why a send failed, if that was not the other side's doing.
         unread: After the end of the stream, whether the other side went without reading all that we sent.
     """
 
@@ -55,6 +57,7 @@ class Channel:
         self.may_spin = True
         self._is_quick = False  # whether the last frame came soon
         self.has_ended = False
+        self.fault: ProtocolError | None = None
         self.unread = False
         self.closed = False
         self._socket = connection
@@ -75,6 +78,9 @@ class Channel:
                     self._send_large(head, blobs)
             except BaseException as error:
                 self.unread = self.unread or isinstance(error, ConnectionError)
+                if isinstance(error, OSError) and error.errno in (errno.ENOBUFS, errno.ENOMEM):
+                    # There is no trying again: the error hides how much has gone.
+                    self.fault = ProtocolError(f"the system had no memory for a message ({error.strerror})")
                 _shut(self._socket, socket.SHUT_WR)  # after half a frame, nothing more could be understood
                 raise
 
@@ -97,7 +103,7 @@ class Channel:
             self._refill()
             self._is_quick = self.may_spin and time.monotonic() - asked < _QUICK_SECONDS
             if not self._buffer:
-                raise EOFError
+                raise self.fault or EOFError
         header = protocol.decode_header(self._read(protocol.HEADER_BYTES))
         stop = self._at + 8 * header.blob_count + header.control_bytes + header.blob_bytes
         if stop <= len(self._buffer):  # it is all here

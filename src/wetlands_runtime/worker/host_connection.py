@@ -48,7 +48,7 @@ class HostConnection:
         try:
             self._channel.send(message, task, blobs)
         except OSError as error:
-            raise HostGone from error
+            raise HostGone from self._channel.fault or error
 
     def next_frame(self, task: int | None = None) -> Frame | None:
         """The next order. None if the worker is to exit, or if `task` is to stop."""

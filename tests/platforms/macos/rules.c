@@ -3,10 +3,14 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <limits.h>
+#include <poll.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -91,6 +95,9 @@ static void in_child(void) {
    when they are shut for reading (uipc_socket.c). */
 
 ssize_t send(int fd, const void *data, size_t size, int flags) {
+    /* send(2): buffers can run out. The error then hides how much has gone (uipc_syscalls.c). */
+    const char *trigger = getenv("NO_BUFFERS_IF_FILE");
+    if (trigger && size > 1 << 20 && !unlink(trigger)) return sendto(fd, data, size / 2, 0, NULL, 0), FAIL(ENOBUFS);
     return size > INT_MAX ? FAIL(EINVAL) : sendto(fd, data, size, flags & ~MSG_DONTWAIT, NULL, 0);
 }
 
@@ -100,12 +107,31 @@ ssize_t recv(int fd, void *data, size_t size, int flags) {
     return count < 0 && errno == ECONNRESET ? 0 : count;
 }
 
+/* shutdown(2) and setsockopt(2) refuse a socket whose peer has gone. */
+
+static int is_disconnected(int fd) {
+    struct pollfd watched = {fd};
+    return poll(&watched, 1, 0) > 0 && watched.revents & POLLHUP;
+}
+
+int setsockopt(int fd, int level, int name, const void *value, socklen_t size) {
+    struct sockaddr_storage peer;
+    socklen_t room = sizeof peer;
+    int was_connected = !getpeername(fd, (struct sockaddr *)&peer, &room);
+    return was_connected && is_disconnected(fd) ? FAIL(EINVAL) : syscall(SYS_setsockopt, fd, level, name, value, size);
+}
+
 int shutdown(int fd, int how) {
     char dropped[4096];
+    int had_ended = is_disconnected(fd);
     int result = syscall(SYS_shutdown, fd, how);
     while (!result && how != SHUT_WR && recv(fd, dropped, sizeof dropped, MSG_DONTWAIT) > 0) {}
-    return result;
+    return had_ended ? FAIL(ENOTCONN) : result;
 }
+
+/* kill(2): signalling a group is an error if any member cannot be signalled, as a zombie cannot. */
+
+int killpg(pid_t group, int number) { return kill(-group, number), FAIL(EPERM); }
 
 /* The host name is another for every process, and only the hardware's number lasts. */
 
@@ -113,9 +139,11 @@ int gethostname(char *name, size_t size) { return snprintf(name, size, "dhcp-%d.
 
 int gethostuuid(unsigned char *uuid, const void *timeout) { return memset(uuid, 7, 16), 0; }
 
-/* The system's own programs start without the loader's variables. */
+/* A program starts with 256 descriptors at most, and the system's own without the loader's variables. */
 
 __attribute__((constructor)) static void start(void) {
+    struct rlimit limit;
+    if (!getrlimit(RLIMIT_NOFILE, &limit) && limit.rlim_cur > 256) limit.rlim_cur = 256, setrlimit(RLIMIT_NOFILE, &limit);
     pthread_atfork(before_fork, in_parent, in_child);
     if (leads_to("/proc/self/exe", "/usr/bin/") || leads_to("/proc/self/exe", "/bin/")) {
         char **kept = environ;
