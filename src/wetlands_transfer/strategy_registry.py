@@ -193,7 +193,7 @@ class Snapshot:
 
 
 def current_table(registry: ArgumentTransferRegistry) -> Table:
-    return registry._current()
+    return registry._table or registry._current()
 
 
 def change_table(

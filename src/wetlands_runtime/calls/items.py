@@ -62,6 +62,13 @@ class BatchJob(Job):
     count = 0
     first = 0  # the index of its first item
 
+    def results(self) -> list[Any]:
+        """Once it has finished: for each item, its result or an `ItemError`."""
+        state = self.state
+        if state.failure is not None:
+            return [ItemError(at_item(state.failure, self.first + at)) for at in range(self.count)]
+        return [ItemError(state.error())] * self.count if state.result is None else state.result
+
     def open_result(self, blobs: Sequence[Any]) -> list[Any]:
         batch = Batch.from_blobs(blobs)
         self.result_bytes += len(blobs[0])

@@ -19,7 +19,6 @@ from wetlands_transfer.engine import Packer, from_finalizer
 
 from .. import background
 from ..background import WAIT_SLICE, run_whole
-from ..exceptions import at_item
 from ..pool.control import JobControl
 from ..tasks.state import INTERRUPT_GRACE, WaitTimeout
 from ..tasks.status import TaskStatus
@@ -46,6 +45,7 @@ class _Run:
         self.paused = False  # by an error, until the consumer shows that it wants more
         self.returns_errors = False
         self._pool = options.pool
+        self._workers = self._window = 0  # as the feeder last saw them
         self._items = items
         self._may_reuse = type(items) not in _HOLD_THEIR_ITEMS
         self._ordered = ordered
@@ -72,9 +72,17 @@ class _Run:
         background.start("map", contextvars.copy_context().run, feed)
 
     def _feed(self, options: CallOptions, shared: Packer) -> None:
+        submit = self._submit_batch if options.call.mode == "batch" else self._submit_item
         try:
-            while not self._ended and self._wait_for_room():
-                self._submit_batch(options) if options.call.mode == "batch" else self._submit_item(options)
+            while not (self._ended or self.closed):
+                # If the pool is closing, the next job will fail, and say why.
+                if self._has_room(1) or self._pool.closing.is_set:
+                    submit(options)
+                elif self._workers == self._pool.size:
+                    self._room.wait(0.5)
+                else:
+                    self._workers = self._pool.size
+                    self._window = self._workers * _TASKS_PER_WORKER
         except BaseException as error:
             self._source_error = error
         finally:
@@ -84,22 +92,14 @@ class _Run:
                 self._outstanding -= 1
             self._arrival.notify()
 
-    def _wait_for_room(self) -> bool:
-        # If the pool is closing, the next job will fail, and say why.
-        while not (self.closed or self._has_room(1) or self._pool.closing.is_set):
-            self._room.wait(0.5)
-        return not self.closed
-
     def _has_room(self, tasks: int) -> bool:
-        workers, unfinished = self._pool.size, len(self._unfinished)
-        ahead, window = self._outstanding - 1, workers * _TASKS_PER_WORKER
-        if (
-            self.paused
-            or ahead + tasks > window
-            or unfinished + tasks > (window if self._quick else 2 * workers)
-        ):
+        ahead = self._outstanding - 1
+        if ahead + tasks > self._window or self.paused:
             return False
-        return ahead <= workers or self._bytes + unfinished * self._result_bytes < MAX_BYTES_IN_FLIGHT
+        unfinished = len(self._unfinished)
+        if not self._quick and unfinished + tasks > 2 * self._workers:
+            return False
+        return ahead <= self._workers or self._bytes + unfinished * self._result_bytes < MAX_BYTES_IN_FLIGHT
 
     def _submit_item(self, options: CallOptions) -> None:
         for item in self._items:
@@ -153,7 +153,7 @@ class _Run:
             control.start()
         except Exception:  # the job has failed with it
             pass
-        if job.state.status is TaskStatus.FAILED and self._pool.closing.is_set:
+        if self._pool.closing.is_set and job.state.status is TaskStatus.FAILED:
             if self.returns_errors:  # or the map would seem complete
                 self._source_error = job.state.error()
             self._ended = True  # only now, or the map would seem to have reached its end
@@ -162,28 +162,29 @@ class _Run:
 
     def _finished(self, control: JobControl[Any]) -> None:
         job = control.job
-        seconds = time.monotonic() - job.sent_at
+        seconds = time.perf_counter() - job.sent_at
         with self._lock:
             del self._unfinished[control]
             if self.closed:
                 return
             self._bytes += job.result_bytes - job.packer.nbytes
             self._result_bytes = max(job.result_bytes, self._result_bytes // 2)
-            self._quick = seconds < _QUICK_SECONDS and not isinstance(job, BatchJob)
-            if self._auto and isinstance(job, BatchJob):
+            if type(job) is not BatchJob:
+                self._quick = seconds < _QUICK_SECONDS
+            elif self._auto:
                 fit = min(_CHUNK_SECONDS / max(seconds, 1e-6), _CHUNK_BYTES / max(job.result_bytes, 1), 8)
                 self._chunksize = max(1, min(int(job.count * fit), _MAX_CHUNK))
             if not self._ordered:
                 self._line.append(control)
             # A consumer of quick tasks looks by itself every moment, and is woken only for a handful.
-            ready = self._outstanding - len(self._unfinished)
-            if not self._looking or ready > _TASKS_PER_WORKER or not self._unfinished:
+            unfinished = len(self._unfinished)
+            if not (self._looking and unfinished) or self._outstanding - unfinished > _TASKS_PER_WORKER:
                 self._arrival.notify()
             self._wake_feeder()
 
     def _wake_feeder(self) -> None:
         # For quick tasks, waking a thread for each would cost more than the task.
-        if self._has_room(self._pool.size * _TASKS_PER_WORKER // 2 if self._quick else 1):
+        if self._has_room(self._window // 2 if self._quick else 1):
             self._room.notify()
 
     # The consumer.
@@ -214,12 +215,10 @@ class _Run:
             if left <= 0:
                 raise WaitTimeout(f"map had no result within {timeout} s. Its tasks are still running.")
             slept = not self._arrival.wait(min(left, _QUICK_SECONDS) if self._looking else left)
-        state, count = job.state, job.count if isinstance(job, BatchJob) else 0
-        if state.status is TaskStatus.COMPLETED:
-            return state.result if count else [state.result]
-        if isinstance(job, BatchJob) and state.failure is not None:
-            return [ItemError(at_item(state.failure, job.first + at)) for at in range(count)]
-        return [ItemError(state.error())] * (count or 1)
+        state = job.state
+        if type(job) is BatchJob:
+            return job.results()
+        return [state.result if state.status is TaskStatus.COMPLETED else ItemError(state.error())]
 
     def close(self, grace: float | None = None) -> None:
         with self._lock:

@@ -161,8 +161,7 @@ class CallOptions:
         """A job with any blobs. The context variables go as they were when these options were made."""
 
         def pack(packer: Packer) -> Sequence[Any]:
-            if self._names or call.default_transfer is not None:
-                self._check_names(packer)
+            self._check_names(packer)
             blobs = pack_values(packer)
             if self._constants is not None:
                 blobs = [*blobs, *self._constants.parcel]
@@ -209,15 +208,7 @@ class CallOptions:
             self._check_names(holder)
             self._table = holder.table
             if values:
-                packer = Packer(
-                    registry,
-                    self.pool.peer,
-                    "argument",
-                    self.call.default_transfer,
-                    table=self._table,
-                    repeatable=True,
-                )
-                staged = self._constants = StagedValues(packer, values, paths, names)
+                staged = self._constants = StagedValues(self._new_packer(True), values, paths, names)
                 try:
                     staged.lend_to(holder)
                 finally:
@@ -232,20 +223,17 @@ class CallOptions:
 
     def _packer(self) -> Packer:
         """It holds what the job needs from now on, since the job may be captured much later."""
-        packer = Packer(
-            registry,
-            self.pool.peer,
-            "argument",
-            self.call.default_transfer,
-            table=self._table,
-            repeatable=self._retries > 0,
-            names=self._names and [name for name in self._names if isinstance(name, str)],
-        )
+        packer = self._new_packer(self._retries > 0, self._names)
         if self._resident is not None:
             self._resident.lend_to(packer)
         if self._constants is not None:
             self._constants.lend_to(packer)
         return packer
+
+    def _new_packer(self, repeatable: bool, names: Sequence[object] = ()) -> Packer:
+        held = [name for name in names if isinstance(name, str)] if names else ()
+        peer, default, table = self.pool.peer, self.call.default_transfer, self._table
+        return Packer(registry, peer, "argument", default, table=table, repeatable=repeatable, names=held)
 
     def _check_names(self, packer: Packer) -> None:
         """A wrong name is an error even if no value would have come to it."""

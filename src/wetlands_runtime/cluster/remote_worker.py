@@ -74,7 +74,7 @@ class RemoteWorker:
     def send_unless_busy(self, message: Message) -> None:
         self.send(message)
 
-    def receive(self) -> Frame:
+    def receive(self, *, in_haste: bool = True) -> Frame:
         while self._ending is None:
             message = self._received.get()
             if message.kind == "frame":

@@ -58,6 +58,7 @@ class Job:
         residents: Those that its worker must have the recipes of.
         nested: The calls that its worker has made to others, and that have not finished, by their numbers.
         may_send: Is asked just before the job is sent, and may say no.
+        sent_at: When it was last sent anything, by `perf_counter`: on Windows, `monotonic` ticks in 16 ms.
         fallback: The first record of a value that found no room.
     """
 
@@ -121,7 +122,7 @@ class Job:
     def send(self, channel: WorkerChannel) -> None:
         """Under `lock`, give the call to a worker. If that has gone, its supervisor will notice."""
         self.state.begin()
-        self._channel, self.sent_at = channel, time.monotonic()
+        self._channel, self.sent_at = channel, time.perf_counter()
         try:
             channel.send(self.call, self.state.id, self._blobs)
         except OSError:
@@ -137,7 +138,7 @@ class Job:
             if self._channel is None:
                 self._unsent.append((message, blobs))
                 return
-            self._only_call_sent, self.sent_at = False, time.monotonic()
+            self._only_call_sent, self.sent_at = False, time.perf_counter()
             with contextlib.suppress(OSError):
                 self._channel.send(message, self.state.id, blobs)
 

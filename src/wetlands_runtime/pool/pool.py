@@ -68,6 +68,7 @@ class Pool(abc.ABC, Generic[S]):
         self.pid = forks.pid
         self._unstarted: weakref.WeakSet[Job] = weakref.WeakSet()
         self._waiters = Waiters()
+        self._has_lost_supervisor = False
         self._has_logged_fallback = False
 
     @abc.abstractmethod
@@ -121,7 +122,7 @@ class Pool(abc.ABC, Generic[S]):
                 if (failure := self._send(*assignment)) is not None:
                     run_whole(self.apply, job, *failure)
                 return
-            if not all(slot.is_supervised for slot in self.slots):
+            if self._has_lost_supervisor:
                 run_whole(self._supervise_again)
             if is_queued:
                 return
@@ -183,7 +184,7 @@ class Pool(abc.ABC, Generic[S]):
 
     def supervisor_ended(self, slot: S) -> None:
         with self.lock:
-            slot.is_supervised = False
+            slot.is_supervised, self._has_lost_supervisor = False, True
             cause = self.why_no_worker(slot)
         self.changed.notify()
         if cause is not None:
@@ -234,7 +235,8 @@ class Pool(abc.ABC, Generic[S]):
         limit = self.options.max_pending
         if again or limit is None or self.backlog() < limit:
             self.queue[job] = None
-            self.queue.move_to_end(job, last=not again)
+            if again:
+                self.queue.move_to_end(job, last=False)
             return True
         if self.options.when_full == "refuse" and job.may_refuse:
             raise QueueFullError(
@@ -274,34 +276,33 @@ class Pool(abc.ABC, Generic[S]):
     def _apply(self, job: Job, event: Event, outcome: Outcome | None, grace: float) -> Assignment | None:
         """Return what is to be sent next."""
         with self.lock:
-            if event is Event.RETRY and self.closing.is_set:
+            if self.closing.is_set and event is Event.RETRY:
                 event, outcome = Event.DEATH, self.exited(job)
             transition = job.lifecycle.apply(event, outcome)
             if transition is None:
                 return None
-            if Action.PLACE in transition.actions and not job.may_queue:
-                if (slot := self.spare_slot(job)) is not None:
+            if Action.PLACE in transition.actions:
+                if (slot := self.idle_slot(job) if job.may_queue else self.spare_slot(job)) is not None:
                     return self.assign(job, slot)
+                if job.may_queue:
+                    self.enqueue(job, again=True)
+                    return None
                 job.found_no_worker, transition = True, job.lifecycle.apply(Event.STUCK, CANCELED)
                 assert transition is not None
-            actions, slot = transition.actions, self._slot_of(job)
-            worker = None if slot is None else slot.worker
-            if Action.PLACE in actions:
-                if (slot := self.idle_slot(job)) is not None:
-                    return self.assign(job, slot)
-                self.enqueue(job, again=True)
-            if Action.KILL in actions and slot is not None:
-                slot.is_ready = False
-            if Action.FINISH in actions and slot is None:
+            actions, slot, worker = transition.actions, self._slot_of(job), None
+            finishes = Action.FINISH in actions
+            if slot is None and finishes:
                 self.queue.pop(job, None)
                 self._unstarted.discard(job)
-        if Action.FINISH in actions:
+            elif slot is not None and not finishes and Action.KILL in actions:
+                slot.is_ready, worker = False, slot.worker
+        if finishes:
             return self._finish(job, slot)
         if Action.START_GRACE in actions and not self.options.in_process:
             background.run_soon("cancel", self._after_grace, job, grace)
         if Action.ASK_TO_STOP in actions:
             job.post(Cancel())
-        if Action.KILL in actions and worker is not None:
+        if worker is not None:
             worker.kill()
         return None
 
@@ -386,6 +387,7 @@ class Pool(abc.ABC, Generic[S]):
             for slot in self.slots:
                 if not slot.is_supervised and not self.closing.is_set:
                     self.supervise(slot)
+            self._has_lost_supervisor = False
 
     def _ask_policy(self, job: Job) -> S | None:
         with self.lock:

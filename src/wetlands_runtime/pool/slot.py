@@ -86,7 +86,7 @@ class Slot:
                 with contextlib.suppress(OSError):
                     worker.channel.send(Forget(keys))
             finally:
-                self.told_at = time.monotonic()
+                self.told_at = time.perf_counter()
 
     def retire(self, worker: Worker) -> None:
         """Have a worker end that has no job. Its supervisor starts another."""

@@ -81,7 +81,8 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
         greeted = True
         pool.worker_ready(slot)
         while True:
-            _handle(pool, slot, worker, worker.channel.receive())
+            # With jobs waiting, the other supervisors have better use for the GIL than we have for haste.
+            _handle(pool, slot, worker, worker.channel.receive(in_haste=not pool.queue))
     except (EOFError, OSError):
         pass
     except Exception as error:

@@ -43,7 +43,7 @@ class Channel:
     """One end of a connection.
 
     Attributes:
-        may_spin: Whether `receive` may keep a core awake for a moment.
+        may_spin: Whether `receive` may keep a core awake for a moment, if it is `in_haste`.
         has_ended: Whether a read has met the end of the stream.
         fault: Why a send failed, if that was not the other side's doing.
         unread: After the end of the stream, whether the other side went without reading all that we sent.
@@ -94,11 +94,11 @@ class Channel:
             finally:
                 self._send_lock.release()
 
-    def receive(self) -> Frame:
+    def receive(self, *, in_haste: bool = True) -> Frame:
         """Raise EOFError if the other side has gone, and ProtocolError if it makes no sense."""
         if self._at == len(self._buffer):
             asked = time.monotonic()
-            if self._is_quick:
+            if self._is_quick and in_haste:
                 self._spin(asked + _SPIN_SECONDS)
             self._refill()
             self._is_quick = self.may_spin and time.monotonic() - asked < _QUICK_SECONDS

@@ -126,7 +126,8 @@ class RegistryCopy:
         table = current_table(registry)
         self._built_in = {**built_in_entries(), **{n: e for n, e in table.entries.items() if e.built_in}}
         self._hosts = Snapshot(registry, Table(self._built_in, {}))
-        self._merged: tuple[Table, Table] | None = None  # the registry's table, and the one made of it
+        self._merged = table
+        self._merged_from: Table | None = None  # the registry's table at the time
 
     def update(self, description: bytes) -> None:
         sources, names, rules = pickle.loads(description)
@@ -144,19 +145,22 @@ class RegistryCopy:
             changed = {name: entry for name, entry in new.entries.items() if name not in same}
             return Table({**own, **changed}, {**own_rules, **rules})
 
-        previous, self._hosts, self._merged = self._hosts, Snapshot(self._registry, new), None
+        previous, self._hosts, self._merged_from = self._hosts, Snapshot(self._registry, new), None
         self._hosts.hold(names)
         change_table(self._registry, merge, old.by_key.values())
         previous.release()
 
     def table(self) -> Table:
         """The table for a call that begins now."""
-        current, hosts = current_table(self._registry), self._hosts.table
-        if self._merged is None or self._merged[0] is not current:
-            custom = {name: entry for name, entry in hosts.entries.items() if not entry.built_in}
-            entries = {**hosts.entries, **current.entries, **custom}
-            self._merged = current, Table(entries, {**current.rules, **hosts.rules}, hosts.by_key.values())
-        return self._merged[1]
+        if current_table(self._registry) is not self._merged_from:
+            self._merge(current_table(self._registry), self._hosts.table)
+        return self._merged
+
+    def _merge(self, current: Table, hosts: Table) -> None:
+        custom = {name: entry for name, entry in hosts.entries.items() if not entry.built_in}
+        entries = {**hosts.entries, **current.entries, **custom}
+        self._merged = Table(entries, {**current.rules, **hosts.rules}, hosts.by_key.values())
+        self._merged_from = current
 
     def _entry(self, name: str, key: str, source: _StrategySource | str, may_refer: bool) -> Entry:
         if isinstance(source, str):

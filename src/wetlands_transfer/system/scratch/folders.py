@@ -14,6 +14,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import time
 import zlib
 
 from .. import machine
@@ -34,6 +35,7 @@ MARKER_SUFFIX = ".segment"
 
 _LOCK_FILE = "lock"  # Windows cannot lock a folder itself
 _ATTEMPTS = 20
+_WINDOWS_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 
 # A lock on a network folder binds one machine only, so each machine judges only its own folders. It knows
 # them by either mark: the first outlasts a restart, and the second a change of host name.
@@ -92,17 +94,28 @@ class Folder:
         same = sys.platform == "win32" or os.path.samestat(status, locked)
         return same and stat.S_ISDIR(status.st_mode) and is_ours(self.path, status)
 
-    def delete(self) -> None:
-        """Empty the folder if we hold it. Then remove it if it is empty, and nobody has taken it since."""
-        if self._is_locked and self.is_in_place():
-            # On Windows this leaves the lock file, as it is open.
-            shutil.rmtree(self.path, ignore_errors=True)
+    def delete(self, *, patiently: bool = False) -> None:
+        """Empty the folder if we hold it. Then remove it if it is empty, and nobody has taken it since.
+
+        Windows deletes no file that is open, and a virus scanner, a dying process or another's sweep may
+        have one open for a moment. So there, `patiently` tries a few times.
+        """
+        pauses = [*_WINDOWS_PAUSES] if patiently and sys.platform == "win32" else []
+        while self._is_locked and self.is_in_place():
+            shutil.rmtree(self.path, ignore_errors=True)  # on Windows all but the lock file, which is open
+            if not pauses or _entries(self.path) <= {_LOCK_FILE}:
+                break
+            time.sleep(pauses.pop(0))
         self.abandon()
-        with contextlib.suppress(OSError):
-            if sys.platform == "win32":
-                os.unlink(os.path.join(self.path, _LOCK_FILE))
-        with contextlib.suppress(OSError):
-            os.rmdir(self.path)
+        while True:
+            with contextlib.suppress(OSError):
+                if sys.platform == "win32":
+                    os.unlink(os.path.join(self.path, _LOCK_FILE))
+            with contextlib.suppress(OSError):
+                os.rmdir(self.path)
+            if not pauses or not os.path.lexists(self.path):
+                break
+            time.sleep(pauses.pop(0))
 
     def abandon(self) -> None:
         """Give up the lock, and leave the folder as it is."""
@@ -124,12 +137,8 @@ def delete_entry(path: str) -> None:
 def sweep(directory: str | None = None) -> list[str]:
     """Remove the folders and named segments that dead programs left, and return the folders' paths."""
     directory = directory or default_directory()
-    try:
-        names = [name for name in os.listdir(directory) if _is_from_this_machine(name)]
-    except OSError:
-        return []
     removed = []
-    for name in names:
+    for name in filter(_is_from_this_machine, _entries(directory)):
         folder = Folder(os.path.join(directory, name))
         try:
             folder.lock()
@@ -149,6 +158,13 @@ def remove_tagged(directory: str, tag: str) -> None:
         for entry in entries:
             if entry.name.startswith("wetlands-") and entry.name.endswith(tag):
                 shutil.rmtree(entry.path, ignore_errors=True)
+
+
+def _entries(directory: str) -> set[str]:
+    try:
+        return set(os.listdir(directory))
+    except OSError:
+        return set()
 
 
 def _is_from_this_machine(name: str) -> bool:

@@ -50,7 +50,7 @@ class _Place:
     def close_if_unused(self) -> None:
         if not self.owners:
             self.is_open = False
-            self.folder.delete()
+            self.folder.delete(patiently=True)
             remove_all(self)
             if _places.get(self.directory) is self:
                 del _places[self.directory]

@@ -1,1 +1,0 @@
-from support.offline import builder, channels, offline, shelf  # noqa: F401
