@@ -17,7 +17,7 @@ NEWEST := python3.14
 WINE := wine
 WINDOWS_UV := uv.exe
 # Large packages and a Linux machine's means, which those two runs do without.
-WITHOUT := --without=cluster,conda,history,qt,root,torch
+WITHOUT := --without=conda,history,qt,root,torch
 
 demo: .venv/.product
 	$(BIN)/wetlands-transfer demo $(if $(IMAGE),"$$IMAGE")
@@ -34,14 +34,13 @@ test-slow: .venv/.test-all
 test-newest: .venv/.product
 	test -x .cache/newest/bin/python || $(BIN)/uv venv --quiet --python $(NEWEST) .cache/newest
 	$(BIN)/uv pip install --quiet --python .cache/newest --editable ".[conda,cluster]" --group test-all pip
-	.cache/newest/bin/python -m pytest $(PARALLEL) $(WITHOUT) $(OPTIONS)
+	.cache/newest/bin/python -m pytest $(PARALLEL) $(WITHOUT),cluster $(OPTIONS)
 
 test-windows:
 	test -f .cache/windows/pyvenv.cfg || $(WINE) $(WINDOWS_UV) venv --quiet --python 3.11 .cache/windows
 	$(WINE) $(WINDOWS_UV) pip install --quiet --python .cache/windows --editable ".[cluster]" --group test \
-		--group docs eventlet gevent
-	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) $(WITHOUT),compiler \
-		--ignore=tests/runtime/cluster $(OPTIONS) < /dev/null
+		--group docs eventlet gevent trustme
+	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) $(WITHOUT),compiler $(OPTIONS) < /dev/null
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

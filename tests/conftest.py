@@ -10,9 +10,9 @@ from wetlands_runtime import EnvironmentManager
 from wetlands_transfer import registry
 from wetlands_transfer.system import scratch
 
-from support import NEW_PYTHON, ROOT, leaks, privileged
+from support import ENVIRONMENTS, NEW_PYTHON, leaks, privileged
 
-pytest_plugins = ["support.tiers", "support.windows"]
+pytest_plugins = ["support.offline", "support.tiers", "support.windows"]
 
 settings.register_profile(
     "seeded",
@@ -31,8 +31,6 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["WETLANDS_SHM_TAG"] = os.urandom(8).hex()
 
 WINDOWS = sys.platform == "win32"
-# Kept between runs, like any user's environments.
-ENVIRONMENTS = ROOT / ".cache" / f"test-environments{'-windows' * WINDOWS}"
 LIBRARIES = ["tifffile", "imageio", "pandas", "xarray", "scipy"]
 
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import threading
 import venv
 
 import numpy as np
@@ -11,6 +12,7 @@ import psutil
 import pytest
 
 from wetlands_transfer import shared_empty
+from wetlands_transfer.system import scratch
 
 from support import STRATEGIES, TARGETS, assert_same, routes
 
@@ -74,6 +76,15 @@ def test_a_call_that_a_dying_worker_never_read_goes_to_the_next(env):
     task = env.submit(TARGETS, "pid")
     first.kill()
     assert task.wait_for().result != first.pid
+
+
+@pytest.mark.parametrize("is_lock", [False, True])
+def test_a_temporary_file_that_another_has_open_for_a_moment_is_removed(scratch_directory, is_lock):
+    path = scratch.new_path()
+    with open(os.path.join(os.path.dirname(path), "lock") if is_lock else path, "ab") as file:
+        threading.Timer(0.1, file.close).start()
+        scratch.remove(path)
+    assert os.listdir(scratch_directory) == []
 
 
 def test_a_crash_is_called_one(env):

@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 from importlib import metadata
@@ -15,8 +14,8 @@ from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.cli import main
 from wetlands_transfer import ArgumentTransferStrategy, registry
 
-from support import packages
-from support.offline import builds, offline, shelf  # noqa: F401
+from support import kill_group, packages
+from support.offline import builds
 
 pytestmark = pytest.mark.usefixtures("offline")
 
@@ -85,23 +84,21 @@ def test_remove_takes_only_known_names_and_spares_the_files_of_running_workers(m
 
 
 def test_clean_removes_what_a_killed_program_left_and_nothing_while_it_lives(
-    manager, cli, tmp_path, monkeypatch
+    manager, cli, gate, tmp_path, monkeypatch
 ):
     kept = manager.create("seg", {"pip": ["frog"]})
     monkeypatch.setenv("WETLANDS_TMPDIR", str(tmp_path / "temp"))
     code = (
         "import numpy, wetlands_runtime, wetlands_transfer\n"
         "handle = wetlands_transfer.registry.get_strategy_by_name('file').prepare(numpy.ones(9))\n"
-        "wetlands_runtime.EnvironmentManager().create('seg', None, ['echo begun; sleep 300'])"
+        f"wetlands_runtime.EnvironmentManager().create('seg', {gate.recipe!r})"
     )
-    with subprocess.Popen(
-        [sys.executable, "-c", code], stderr=subprocess.PIPE, start_new_session=True
-    ) as child:
+    with subprocess.Popen([sys.executable, "-c", code], start_new_session=True) as child:
         try:
-            assert any(b"begun" in line for line in child.stderr)
+            gate.wait()
             assert cli("clean") == "Nothing to clean.\n"
         finally:
-            os.killpg(child.pid, signal.SIGKILL)
+            kill_group(child)
     debris = [*(tmp_path / "temp").iterdir(), *set(builds(manager, "seg")) - {kept.path}]
     assert len(debris) >= 2
     assert sorted(cli("clean").splitlines()) == sorted(f"Removed {path}" for path in debris)

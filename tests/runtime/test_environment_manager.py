@@ -11,7 +11,7 @@ import pytest
 from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.provision.errors import ProvisionError
 
-from support.offline import builds, offline, shelf  # noqa: F401
+from support.offline import builds
 
 pytestmark = pytest.mark.usefixtures("offline")
 
@@ -36,7 +36,8 @@ def test_the_default_root_is_the_variable_or_else_the_users_cache(tmp_path, monk
     monkeypatch.delenv("WETLANDS_ROOT")
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
-    assert EnvironmentManager().root.is_relative_to(tmp_path)
+    cache = os.environ["LOCALAPPDATA"] if sys.platform == "win32" else tmp_path
+    assert EnvironmentManager().root.is_relative_to(cache)
 
 
 @pytest.mark.parametrize(

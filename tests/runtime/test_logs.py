@@ -109,7 +109,6 @@ def test_a_progress_bar_makes_few_lines(env, caplog, nested):
     assert "300/300" in caplog.messages[-1]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="a kernel is not started under Wine")
 @pytest.mark.needs("index")
 @pytest.mark.parametrize("kernel", ["ipykernel==6.29.5", "ipykernel>=7"])
 def test_workers_are_heard_in_the_notebook_cell_that_is_running(kernel, tmp_path):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -12,6 +13,8 @@ import numpy as np
 import psutil
 
 ROOT = Path(__file__).resolve().parents[2]
+# Kept between runs, like any user's environments.
+ENVIRONMENTS = ROOT / ".cache" / f"test-environments{'-windows' * (sys.platform == 'win32')}"
 TARGETS = str(ROOT / "tests" / "targets" / "basics.py")
 TASKS = str(ROOT / "tests" / "targets" / "tasks.py")
 UNRULY = str(ROOT / "tests" / "targets" / "unruly.py")
@@ -51,6 +54,20 @@ def is_alive(pid):
         process = psutil.Process(pid)
         return process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
     return False
+
+
+def kill_group(process):
+    """Kill a process that was started in a new session, with all that it has started."""
+    if sys.platform != "win32":
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    elif process.poll() is None:
+        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        for action in (psutil.Process.suspend, psutil.Process.kill):
+            for each in family:
+                with contextlib.suppress(psutil.Error):
+                    action(each)
+        psutil.wait_procs(family, 20)
 
 
 def routes(task, direction=None):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import distributed
 import psutil
 
-from . import ROOT, is_alive, wait_until
+from . import ENVIRONMENTS, is_alive, wait_until
 from .leaks import mapped_segments
 
 # Dask's command line would open an HTTP port on every interface, even with no dashboard.
@@ -104,7 +104,7 @@ class Cluster:
         self.nodes = []
         self._variables = {
             **os.environ,
-            "WETLANDS_ROOT": str(ROOT / ".cache" / "test-environments"),
+            "WETLANDS_ROOT": str(ENVIRONMENTS),
             "DASK_TEMPORARY_DIRECTORY": str(folder),
             **(variables or {}),
         }

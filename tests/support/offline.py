@@ -1,10 +1,12 @@
-"""Fixtures that make every build use local packages only. A test module imports those that it needs."""
+"""Fixtures that make every build use local packages only."""
+
+import sys
 
 import pytest
 
 from wetlands_runtime import EnvironmentManager
 
-from . import packages
+from . import packages, wait_until
 
 ACTIVATE = (
     'export TOOL_HOME="$CONDA_PREFIX/share/tool"\nexport PYTHONPATH="$TOOL_HOME"\n[ -n "" ] && echo never\n'
@@ -75,6 +77,46 @@ def general(offline, tmp_path, monkeypatch):
     monkeypatch.setenv("UV_DEFAULT_INDEX", url)
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     return url
+
+
+class Gate:
+    """A step of a build that says that it has begun, and then waits for leave to end.
+
+    Attributes:
+        recipe: Has the step as an install command. On Windows a package's build does it, since Wine has no
+            PowerShell.
+    """
+
+    CODE = (
+        "import os, time; gate = os.environ['GATE']; "
+        "print(os.getpid(), file=open(gate + '/entered', 'a'), flush=True); "
+        "any(os.path.exists(gate + '/open') or time.sleep(0.02) for _ in range(10_000))"
+    )
+
+    def __init__(self, folder):
+        self.folder, self.recipe = folder, {"commands": [f'python -c "{self.CODE}"']}
+        packages.write(folder / "entered", "")
+        if sys.platform == "win32":
+            project = packages.project(folder / "gated", "gated")
+            with (project / "backend.py").open("a") as backend:
+                backend.write(f"_write = _wheel\ndef _wheel(*args):\n {self.CODE}\n return _write(*args)")
+            self.recipe = {"local": [str(project)]}
+
+    def entered(self):
+        """The ids of the processes that have come to it."""
+        return [int(line) for line in (self.folder / "entered").read_text().split("\n")[:-1]]
+
+    def wait(self, count=1):
+        return wait_until(lambda: self.entered()[count - 1 :], 90)[0]
+
+    def open(self):
+        (self.folder / "open").touch()
+
+
+@pytest.fixture
+def gate(tmp_path, monkeypatch):
+    monkeypatch.setenv("GATE", str(tmp_path / "gate"))
+    return Gate(tmp_path / "gate")
 
 
 def builds(manager, name):

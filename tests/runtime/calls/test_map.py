@@ -162,10 +162,11 @@ def test_the_sources_own_error_comes_after_the_results_before_it(env, chunksize)
 
 
 def test_auto_batches_tiny_items(env):
-    source = Source(int)
-    results = env.map(TARGETS, "identity", source, chunksize="auto")
+    first = int(env.submit(TARGETS, "nothing").id)
+    results = env.map(TARGETS, "identity", Source(int), chunksize="auto")
     assert sum(itertools.islice(results, 50_000)) == sum(range(50_000))
-    assert results._run._chunksize > 50
+    tasks = int(env.submit(TARGETS, "nothing").id) - first
+    assert 50_000 / tasks > 50
 
 
 @CHUNKS

@@ -4,6 +4,7 @@ import signal
 import threading
 
 import numpy as np
+import psutil
 import pytest
 from targets import everyday, nesting
 
@@ -115,9 +116,10 @@ def test_a_caller_that_is_run_again_leaves_no_call_of_its_first_run(env, tmp_pat
     marker, parent = tmp_path / "pid", env.execute("os", "getpid")
     with env.dispatching(nested=True):
         task = env.submit(nesting.__file__, "call", (nesting.hang, marker))
-    first = int(wait_until(lambda: marker.exists() and marker.read_text()))
+    first = psutil.Process(int(wait_until(lambda: marker.exists() and marker.read_text())))  # ids get reused
+    marker.unlink()
     os.kill(parent, signal.SIGTERM)
-    wait_until(lambda: not is_alive(first) and int(marker.read_text()) != first)
+    wait_until(lambda: not first.is_running() and marker.exists())
     assert task.status is TaskStatus.RUNNING
 
 

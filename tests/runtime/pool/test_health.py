@@ -1,8 +1,8 @@
-import os
-import signal
+import sys
 import time
 
 import numpy as np
+import psutil
 import pytest
 
 from wetlands_runtime import ExecutionException, TaskStatus
@@ -17,6 +17,7 @@ from support import LARGE, TARGETS, TASKS, is_alive, wait_until
         ("kill", "SIGKILL.*out of memory"),
         ("segfault", "SIGSEGV.*Native code"),
     ],
+    ids=["exit", "signal-kill", "signal-segfault"],
 )
 def test_a_dead_worker_fails_only_its_own_task_and_says_why(env, tmp_path, how, message):
     env.launch(max_workers=2)
@@ -40,7 +41,10 @@ def test_a_replacement_has_the_same_configuration(env):
 
 def test_a_call_is_not_lost_to_a_worker_that_died_idle(env):
     for _ in range(6):
-        os.kill(env.execute(TARGETS, "pid"), signal.SIGKILL)
+        worker = psutil.Process(env.execute(TARGETS, "pid"))
+        worker.kill()
+        if sys.platform == "win32":  # where it may run on for a moment, and so begin the call
+            worker.wait(20)
         assert env.execute(TARGETS, "invert", np.zeros(LARGE, bool)).all()
 
 

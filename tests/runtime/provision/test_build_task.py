@@ -1,40 +1,18 @@
 """Builds in the background."""
 
 import asyncio
+import json
 import subprocess
 import sys
 import time
 
-import psutil
 import pytest
 
 from wetlands_runtime import EnvironmentManager, ExecutionException, ProvisionError, TaskEventType, TaskStatus
 
+from support import is_alive
 from support.offline import builds
 from support.packages import versions
-
-# An install command that tells its pid, and waits to be killed.
-STUCK = [
-    "python -c \"import os, time; open(os.environ['PID_FILE'], 'w').write(str(os.getpid())); time.sleep(99)\""
-]
-
-
-@pytest.fixture
-def stuck_pid(tmp_path, monkeypatch):
-    file = tmp_path / "pid"
-    file.touch()
-    monkeypatch.setenv("PID_FILE", str(file))
-
-    def wait():
-        while not file.read_text():
-            time.sleep(0.01)
-        return int(file.read_text())
-
-    return wait
-
-
-def has_ended(pid):
-    return not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
 
 
 def test_the_updates_are_the_steps_and_the_result_is_what_create_returns(builder):
@@ -54,10 +32,10 @@ def test_the_updates_are_the_steps_and_the_result_is_what_create_returns(builder
     assert asyncio.run(awaited()) is task.result
 
 
-def test_canceling_a_build_or_the_wait_for_one_leaves_the_old_build_working(builder, stuck_pid):
+def test_canceling_a_build_or_the_wait_for_one_leaves_the_old_build_working(builder, gate):
     old = builder.create("seg", {"pip": ["mud==1.0"]})
-    running = builder.submit_create("seg", {"pip": ["mud==2.0"]}, STUCK)
-    pid = stuck_pid()
+    running = builder.submit_create("seg", {"pip": ["mud==2.0"]} | gate.recipe)
+    pid = gate.wait()
     waiting = builder.submit_create("seg", {"pip": ["frog"]})
     while not waiting.message:
         time.sleep(0.01)
@@ -65,7 +43,7 @@ def test_canceling_a_build_or_the_wait_for_one_leaves_the_old_build_working(buil
     for task in (builder.submit_create("seg", {"pip": ["reed"]}, start=False), waiting, running):
         task.cancel()
         assert task.start().wait_for().status is TaskStatus.CANCELED
-    assert has_ended(pid)
+    assert not is_alive(pid)
     assert builds(builder, "seg") == [old.path]
     assert versions(old, "mud") == ["1.0"]
 
@@ -80,17 +58,17 @@ def test_bad_input_is_raised_at_once_and_a_failed_build_fails_the_task(builder):
     assert "no-such-package" in task.error
 
 
-def test_the_managers_exit_and_the_programs_end_stop_a_build(builder, stuck_pid, tmp_path):
+def test_the_managers_exit_and_the_programs_end_stop_a_build(builder, gate):
     with EnvironmentManager(builder.root) as manager:
-        task = manager.submit_create("seg", None, STUCK)
-        pids = [stuck_pid()]
+        task = manager.submit_create("seg", gate.recipe)
+        pids = [gate.wait()]
     assert task.status is TaskStatus.CANCELED
-    (tmp_path / "pid").write_text("")
     code = (
-        "import sys; from wetlands_runtime import EnvironmentManager;"
-        "EnvironmentManager(sys.argv[1]).submit_create('seg', None, sys.argv[2:]); sys.stdin.read()"
+        "import json, sys; from wetlands_runtime import EnvironmentManager;"
+        "EnvironmentManager(sys.argv[1]).submit_create('seg', json.loads(sys.argv[2])); sys.stdin.read()"
     )
-    with subprocess.Popen([sys.executable, "-c", code, builder.root, *STUCK], stdin=subprocess.PIPE):
-        pids.append(stuck_pid())
-    assert all(map(has_ended, pids))
+    command = [sys.executable, "-c", code, builder.root, json.dumps(gate.recipe)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE):
+        pids.append(gate.wait(2))
+    assert not any(map(is_alive, pids))
     assert builds(builder, "seg") == []

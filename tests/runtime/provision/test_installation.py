@@ -16,6 +16,7 @@ from wetlands_runtime.provision.errors import ProvisionError
 from support import packages
 from support.offline import builds
 from support.packages import ask, versions
+from support.windows import is_wine
 
 NUMPY = f"numpy=={metadata.version('numpy')}"
 MINOR = "{}.{}".format(*sys.version_info)
@@ -126,7 +127,8 @@ def test_delete_stops_the_workers_and_removes_only_what_was_built(builder, tmp_p
     env = builder.create("seg", {"pip": ["frog"]})
     (tmp_path / "data").mkdir()
     (tmp_path / "data/image.tif").touch()
-    (env.path / "link").symlink_to(tmp_path / "data")
+    if not is_wine():  # which has no links
+        (env.path / "link").symlink_to(tmp_path / "data")
     (env.path.parent / "notes.txt").touch()
     assert not env.launched()
     env.launch()

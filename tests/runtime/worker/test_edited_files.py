@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 
@@ -6,10 +7,11 @@ pytestmark = pytest.mark.portable
 
 
 def rewrite(path, old, new):
-    """The file keeps its size and its modification time."""
+    """The file keeps its size, and its modification time where another of its times tells of the change."""
     status = path.stat()
     path.write_text(path.read_text().replace(old, new))
-    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    if sys.platform != "win32":
+        os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 @pytest.fixture

@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import imageio.v3
 import numpy as np
 import pytest
@@ -70,7 +72,7 @@ def test_whatever_png_supports_returns_exactly(dtype, shape, transpose):
 )
 def test_other_tools_open_the_files(strategy, name, shape, dtype):
     sent = noise(shape, dtype)
-    with prepared(strategy, sent) as payload, Image.open(payload["path"]) as image:
+    with prepared(strategy, sent) as payload, closing(Image.open(payload["path"])) as image:
         assert image.format == name
         np.testing.assert_array_equal(np.asarray(image), sent)
         np.testing.assert_array_equal(imageio.v3.imread(payload["path"]), sent)
@@ -84,7 +86,7 @@ def test_an_old_imageio_opens_them_too(old_env):
 
 
 def test_a_stack_of_three_planes_is_not_taken_for_colour():
-    with prepared(TIFF, noise((3, 9, 5), "u1")) as payload, Image.open(payload["path"]) as image:
+    with prepared(TIFF, noise((3, 9, 5), "u1")) as payload, closing(Image.open(payload["path"])) as image:
         assert (image.mode, image.n_frames, image.size) == ("L", 3, (5, 9))
 
 
@@ -134,7 +136,7 @@ def test_pillow_images_keep_their_mode_palette_and_info(other, strategy):
 @pytest.mark.parametrize("strategy", [TIFF, PNG], ids=["tiff", "png"])
 def test_the_file_of_a_palette_image_shows_its_colours(strategy):
     sent = fidelity.specimens.pictures()["P"]
-    with prepared(strategy, sent) as payload, Image.open(payload["path"]) as image:
+    with prepared(strategy, sent) as payload, closing(Image.open(payload["path"])) as image:
         assert image.mode == "P"
         assert image.convert("RGB").tobytes() == sent.convert("RGB").tobytes()
 

@@ -2,6 +2,7 @@
 
 import pickle
 import struct
+import sys
 import types
 import weakref
 
@@ -137,20 +138,26 @@ def test_the_record_of_a_writable_memmap_says_how_to_avoid_the_copy(tmp_path):
     assert referred["args[0]"].strategy == "file"
 
 
+@pytest.fixture
+def small_files():
+    """Keep a fault from filling the disk, where the system has a way."""
+    if sys.platform == "win32":
+        yield
+        return
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (64 << 20, limits[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 @pytest.mark.parametrize("named", [None, "pickle", "shared_memory", "file", "zarr", "imageio"])
 @pytest.mark.parametrize("dtype", ["u1", object])
-def test_a_broadcast_view_that_nothing_could_hold_is_refused_at_once(named, dtype):
-    resource = pytest.importorskip("resource")
+def test_a_broadcast_view_that_nothing_could_hold_is_refused_at_once(small_files, named, dtype):
     view = np.broadcast_to(np.ones((100, 100), dtype), (10**6, 10**5, 100, 100))
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (64 << 20, limits[1]))  # so that a fault cannot fill the disk
-    try:
-        with pytest.raises(
-            TransferError, match=r"args\[0\]\[0\]: there is no room .* broadcast .* made from"
-        ):
-            ship([view], named)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with pytest.raises(TransferError, match=r"args\[0\]\[0\]: there is no room .* broadcast .* made from"):
+        ship([view], named)
 
 
 def test_it_is_refused_for_a_cluster_and_without_the_runtime_too():

@@ -2,14 +2,11 @@
 
 import contextlib
 import json
-import os
 import shutil
 import signal
 import subprocess
 import sys
-import time
 
-import psutil
 import pytest
 import uv
 
@@ -17,7 +14,7 @@ from wetlands_runtime import EnvironmentManager
 from wetlands_runtime.provision.errors import ProvisionError
 from wetlands_transfer.system import scratch
 
-from support import packages
+from support import is_alive, kill_group, packages
 from support.offline import builds
 from support.packages import versions
 
@@ -28,8 +25,6 @@ root, recipe = sys.argv[1:]
 print(EnvironmentManager(root).create("seg", json.loads(recipe)).path)
 """
 MUD_1, MUD_2 = {"pip": ["mud==1.0"]}, {"pip": ["mud==2.0"]}
-# An install command that says that it has begun, and then waits for leave to end.
-GATED = {"commands": ['echo $$ >> "$GATE/entered"', 'until [ -e "$GATE/open" ]; do sleep 0.02; done']}
 
 
 @contextlib.contextmanager
@@ -40,23 +35,7 @@ def creating(manager, recipe):
         try:
             yield process
         finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-
-
-@pytest.fixture
-def gate(tmp_path, monkeypatch):
-    monkeypatch.setenv("GATE", str(tmp_path))
-    (tmp_path / "entered").touch()
-    return tmp_path
-
-
-def wait_at(gate, process):
-    """The pid of the install command, once it runs."""
-    while not (gate / "entered").read_text().endswith("\n"):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.01)
-    return int((gate / "entered").read_text())
+            kill_group(process)
 
 
 @pytest.mark.needs("pythons")
@@ -95,6 +74,7 @@ def test_replace_existing_builds_afresh(builder):
         ({**MUD_2, "commands": ["echo it broke; (exit 3)", "echo not reached"]}, r"status 3\.\nit broke$"),
         ({"local": ["no/such/folder"]}, "does not exist"),
     ],
+    ids=["package", "command", "folder"],
 )
 def test_a_failed_build_leaves_the_old_one_working_and_nothing_else(builder, recipe, message):
     old = builder.create("seg", MUD_1)
@@ -107,22 +87,22 @@ def test_a_failed_build_leaves_the_old_one_working_and_nothing_else(builder, rec
 
 def test_ctrl_c_stops_a_build_and_its_commands_and_leaves_the_old_one(builder, gate):
     old = builder.create("seg", MUD_1)
-    with creating(builder, MUD_2 | GATED) as process:
-        command = wait_at(gate, process)
+    with creating(builder, MUD_2 | gate.recipe) as process:
+        command = gate.wait()
         process.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in process.communicate()[1]
-        assert not psutil.pid_exists(command)
+        assert not is_alive(command)
     assert builds(builder, "seg") == [old.path]
     assert versions(builder.create("seg", MUD_1), "mud") == ["1.0"]
 
 
 def test_a_killed_build_leaves_the_old_one_working_and_the_next_create_clears_its_debris(builder, gate):
     old = builder.create("seg", MUD_1)
-    with creating(builder, MUD_2 | GATED) as process:
-        wait_at(gate, process)
+    with creating(builder, MUD_2 | gate.recipe) as process:
+        gate.wait()
         # The build under way neither delays the old recipe nor is taken for debris.
         assert builder.create("seg", MUD_1) is old
-    assert process.returncode == -signal.SIGKILL
+    assert process.returncode == (signal.SIGTERM if sys.platform == "win32" else -signal.SIGKILL)
     assert len(builds(builder, "seg")) == 2
     assert len(scratch.sweep()) == 1  # its temporary files, as at any program's start
     assert versions(builder.create("seg", MUD_1), "mud") == ["1.0"]
@@ -130,14 +110,14 @@ def test_a_killed_build_leaves_the_old_one_working_and_the_next_create_clears_it
 
 
 def test_two_processes_creating_one_name_share_one_build(builder, gate):
-    with creating(builder, MUD_1 | GATED) as first:
-        wait_at(gate, first)
-        with creating(builder, MUD_1 | GATED) as second:
+    with creating(builder, MUD_1 | gate.recipe) as first:
+        gate.wait()
+        with creating(builder, MUD_1 | gate.recipe) as second:
             assert "waiting for another build" in second.stderr.readline()
-            (gate / "open").touch()
+            gate.open()
             paths = [process.communicate()[0].strip() for process in (first, second)]
     assert paths == [str(*builds(builder, "seg"))] * 2
-    assert len((gate / "entered").read_text().split()) == 1
+    assert len(gate.entered()) == 1
 
 
 def test_running_workers_survive_a_rebuild_by_another_process(builder):

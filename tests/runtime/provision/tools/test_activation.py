@@ -12,9 +12,11 @@ from wetlands_runtime.provision.errors import ProvisionError
 
 from support import packages
 
+PYTHON = "Scripts/python.exe" if sys.platform == "win32" else "bin/python"
+
 
 def make_venv(path):
-    venv.create(path, symlinks=True)
+    venv.create(path, symlinks=sys.platform != "win32")
     return path
 
 
@@ -33,12 +35,12 @@ def getenv(env, *names):
     return [env.execute("os", "getenv", (name,)) for name in names]
 
 
-@pytest.mark.parametrize("given", ["", "bin/python"])
+@pytest.mark.parametrize("given", ["", PYTHON], ids=["folder", "python"])
 def test_a_venv_loads_by_its_folder_or_its_python(builder, tmp_path, given):
     path = make_venv(tmp_path / "my env")
     env = builder.load("old", path / given)
     assert env.execute("sysconfig", "get_path", ("data",)) == str(path)
-    assert env.execute("shutil", "which", ("python",)) == str(path / "bin/python")
+    assert env.execute("shutil", "which", ("python",)).lower() == str(path / PYTHON).lower()
     assert getenv(env, "VIRTUAL_ENV") == [str(path)]
 
 
