@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,10 @@ import psutil
 
 from . import ENVIRONMENTS, is_alive, wait_until
 from .leaks import mapped_segments
+from .windows import is_wine
+
+if is_wine():  # what wine/sitecustomize.py does for other processes
+    distributed.metrics.time.__self__.base_timer = lambda: int(time.time() * 64) / 64
 
 # Dask's command line would open an HTTP port on every interface, even with no dashboard.
 SCHEDULER = """

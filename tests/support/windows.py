@@ -10,6 +10,8 @@ import sys
 
 import pytest
 
+from .tiers import needs_of_test
+
 POSIX_BY_NATURE = {
     "Windows has no fork": ["test_fork.py", "test_a_task_may_start_its_own_process_pool[fork"],
     "it sends or ignores POSIX signals": [
@@ -25,6 +27,7 @@ POSIX_BY_NATURE = {
     "it looks at POSIX owners or modes": ["test_data_is_owner_only", "test_a_file_of_another_user"],
     "it reads mappings in /proc": [
         "test_the_search_for_leftovers_finds_each_kind",
+        "test_big_arrays_stay_off_the_scheduler_and_use_shared_memory",
         "test_idle_segments_are_given_back_on_both_sides",
         "test_a_shared_array_is_freed_in_every_process",
     ],
@@ -53,6 +56,7 @@ POSIX_BY_NATURE = {
         "test_a_failed_build_leaves_the_old_one_working_and_nothing_else[command",
         "test_install_keeps_earlier_versions",
         "test_an_export_rebuilds_the_same_versions",
+        "test_launch_options_hold_on_each_node",
         "test_a_running_command_keeps_its_build",
     ],
 }
@@ -89,6 +93,14 @@ def pytest_configure():
         for name, value in os.environ.items():
             if ("CERT" in name or "_CA_" in name) and value.startswith("/"):
                 os.environ[name] = os.path.abspath(value)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    with pytest.MonkeyPatch.context() as patch:
+        if is_wine() and "cluster" in needs_of_test(item):
+            patch.setenv("PYTHONPATH", os.path.join(os.path.dirname(__file__), "wine"))
+        return (yield)
 
 
 def pytest_collection_modifyitems(items):

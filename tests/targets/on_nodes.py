@@ -14,7 +14,9 @@ def report(array, task):
 
 
 def mapping_of(array):
-    """What backs the array's memory, as the system names it."""
+    """What backs the array's memory, as the system names it. Only Linux tells."""
+    if sys.platform != "linux":
+        return None
     with open("/proc/self/maps") as maps:
         for line in maps:
             start, stop = (int(edge, 16) for edge in line.split()[0].split("-"))
