@@ -30,6 +30,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tells our segments from those of the tests that run beside us: see `leaks.named_segments`.
 os.environ["WETLANDS_SHM_TAG"] = os.urandom(8).hex()
 
+# Or else OpenBLAS's threads spin for longer than NumPy takes to import, in each of a thousand workers.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 WINDOWS = sys.platform == "win32"
 LIBRARIES = ["tifffile", "imageio", "pandas", "xarray", "scipy"]
 
