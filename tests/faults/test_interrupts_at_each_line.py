@@ -11,8 +11,9 @@ import pytest
 import wetlands_runtime
 import wetlands_transfer
 from wetlands_runtime.background import Wakeup
+from wetlands_runtime.pool import pool
 
-from support import LARGE, TARGETS, wait_until
+from support import LARGE, TARGETS, is_alive, wait_until
 
 pytestmark = pytest.mark.needs("long")
 
@@ -31,16 +32,20 @@ def can_be_interrupted(frame):
     return name not in ("NOP", "PUSH_EXC_INFO", "POP_EXCEPT") and frame.f_lasti == first and not in_finalizer
 
 
-def run_interrupted(action, done):
-    """Run `action`, and interrupt it at the first line that is not in `done`. Return the interrupt."""
+def ctrl_c(place):
+    raise KeyboardInterrupt(place)
+
+
+def run_interrupted(action, done, handler=ctrl_c, within=OURS):
+    """Run `action`, and have `handler` interrupt it at the first line not in `done`. Return the interrupt."""
 
     def trace(frame, event, _):
-        if not frame.f_code.co_filename.startswith(OURS):
+        if not frame.f_code.co_filename.startswith(within):
             return None
         place = (frame.f_code.co_filename, frame.f_lineno, frame.f_back.f_code.co_name, frame.f_back.f_lineno)
         if event == "line" and place not in done and can_be_interrupted(frame):
             done[place] = None
-            raise KeyboardInterrupt(f"{os.path.basename(place[0])}:{place[1]}")
+            handler(f"{os.path.basename(place[0])}:{place[1]}")
         return trace
 
     sys.settrace(trace)
@@ -114,6 +119,20 @@ SCENARIOS = {
     "cancel": canceling,
     "result": taking_results,
 }
+
+
+def test_a_signal_handler_may_call_exit_while_its_thread_is_inside_the_pool(env):
+    def handler(place):
+        env.exit()
+        ctrl_c(place)
+
+    done = {}
+    while True:
+        worker = env.execute(TARGETS, "pid")
+        if run_interrupted(lambda: env.execute(TARGETS, "pid"), done, handler, pool.__file__) is None:
+            break
+        wait_until(lambda: not is_alive(worker))  # noqa: B023
+    assert len(done) > 20
 
 
 def test_the_injection_leaves_no_exception_in_hand():

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import atexit
+import sys
 import threading
 import time
+import traceback
 from typing import Any
 
 from wetlands_transfer.engine import forks, trim_idle
@@ -41,6 +43,9 @@ def close(pool: Pool[Any]) -> None:
     if pool.pid != forks.pid:
         return
     hurry = background.Latch()
+    if _is_inside_a_pool():  # so this thread may have a lock that closing needs, and cannot wait for it
+        background.run_soon("close", _close, pool, hurry, None)
+        return
     try:
         run_whole(_close, pool, hurry, threading.current_thread())
     except BaseException:  # Ctrl-C only hurries it
@@ -49,7 +54,15 @@ def close(pool: Pool[Any]) -> None:
         raise
 
 
-def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread) -> None:
+def _is_inside_a_pool() -> bool:
+    """Whether a signal handler, a finalizer or a pickling hook has interrupted a pool's own code."""
+    return any(
+        frame.f_globals.get("__name__") == Pool.__module__
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+
+
+def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread | None) -> None:
     def wait_for(slot: Slot, seconds: float) -> None:
         while slot.supervisor not in (None, caller) and slot.is_supervised and not hurry.is_set:
             if (left := started + seconds - time.monotonic()) <= 0:

@@ -11,6 +11,8 @@ import builtins
 import contextlib
 import dis
 import functools
+import os
+import sys
 import types
 import weakref
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -23,6 +25,11 @@ from . import locations, type_hints
 from .locations import modules_behind
 
 _READS_GLOBAL = frozenset({"LOAD_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"})
+# After `from os import environ`, that name must mean what `os.environ` does: the receiver's own.
+_OF_THE_PROCESS = (
+    *((os, name) for name in ("environ", "environb")),
+    *((sys, name) for name in ("path", "modules", "meta_path", "version_info", "implementation", "flags")),
+)
 _LAZY_IMPORT = getattr(types, "LazyImportType", None)
 
 _incomplete: weakref.WeakSet[FunctionType] = weakref.WeakSet()
@@ -137,7 +144,10 @@ def _is_stranded(module: ModuleType, peer: Peer) -> bool:
 
 
 def _portable(value: Any, mentioned: tuple[str, ...], peer: Peer, within: tuple[Any, ...] = ()) -> Any:
-    """Of a module that the peer cannot get, send the attributes that the code mentions."""
+    """What to send for a variable. Of a module that the peer cannot get, it is the attributes mentioned."""
+    for owner, name in _OF_THE_PROCESS:
+        if value is getattr(owner, name, _OF_THE_PROCESS):
+            return LoadAs(getattr, owner, name)
     if not isinstance(value, ModuleType) or not _is_stranded(value, peer):
         return value
     excerpt = _stand_in(value, _new_excerpt, value.__name__)

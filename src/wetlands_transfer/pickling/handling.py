@@ -47,6 +47,7 @@ _ADAPTERS: dict[str, Adapter] = {
     ),
     "pandas": _for_any_peer(pandas_values.reduce),
     "PIL": _for_any_peer(pil_images.reduce),
+    "random": _for_any_peer(random_generators.reduce_stateless),
     "scipy": _for_any_peer(scipy_sparse.reduce),
     "torch": _for_any_peer(torch_tensors.reduce),
     "xarray": _for_any_peer(xarray_values.reduce),

@@ -58,6 +58,10 @@ def warn_if_unasked(generator: Any, definitions: Sequence[Any]) -> None:
                 return
 
 
+def reduce_stateless(value: Any) -> Any:
+    return (type(value), ()) if type(value).__name__ == "SystemRandom" else NotImplemented
+
+
 def reduce_numpy(value: Any) -> Any:
     random = sys.modules.get("numpy.random")
     cls = type(value)

@@ -46,6 +46,19 @@ def test_an_installed_method_means_the_workers_own(any_env, tmp_path):
     assert call(any_env, tmp_path.is_dir) is True
 
 
+def test_what_was_imported_from_os_or_sys_means_the_workers_own_and_an_argument_does_not(any_env):
+    from os import environ
+    from sys import modules, path, version_info
+
+    def look(given):
+        environ["SET_THERE"] = "yes"
+        are_own = path is sys.path and modules is sys.modules and version_info is sys.version_info
+        return environ["DEVICE"], os.getenv("SET_THERE"), are_own, given
+
+    any_env.launch(worker_env=lambda index: {"DEVICE": "gpu"})
+    assert call(any_env, look, sys.path) == ("gpu", "yes", True, sys.path)
+
+
 def test_a_scripts_code_does_in_any_worker_what_it_does_here(any_env, script):
     assert len(CASES) > 10
     for name in CASES:

@@ -28,6 +28,17 @@ def test_what_cannot_fit_is_refused_before_anything_is_written(scratch_directory
     assert not os.listdir(scratch_directory)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="there the open lock file keeps the folder")
+def test_a_folder_that_a_cleaner_has_taken_is_made_again_and_locked(scratch_directory):
+    lost = scratch.new_path()
+    shutil.rmtree(scratch_directory)
+    with scratch.writing(".bin", None, owner=None, nbytes=0) as path, open(path, "wb"):
+        assert scratch.sweep() == []
+    assert os.stat(os.path.dirname(path)).st_mode & 0o777 == 0o700
+    scratch.remove(lost), scratch.remove(path)
+    assert not os.listdir(scratch_directory)
+
+
 @contextlib.contextmanager
 def interrupted_at(count):
     """Raise KeyboardInterrupt at the nth line in `system` and `memory`. Yields a list of where that was."""

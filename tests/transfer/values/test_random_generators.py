@@ -11,15 +11,15 @@ from support import run_program
 
 
 def test_functions_of_the_global_generators_draw_anew_in_every_call(env, caplog):
-    frozen = scipy.stats.norm(3)
+    frozen, system = scipy.stats.norm(3), random.SystemRandom()
 
     def draw():
-        return uniform(), gauss(0, 1), randrange(1 << 60), normal(), frozen.rvs()
+        return uniform(), gauss(0, 1), randrange(1 << 60), normal(), frozen.rvs(), system.random()
 
     with env.executor() as executor:
         draws = [executor.submit(draw).result() for _ in range(3)]
         assert executor.submit(uniform).result() != executor.submit(uniform).result()
-    assert len({number for each in draws for number in each}) == 15
+    assert len({number for each in draws for number in each}) == 18
     assert not caplog.records
 
 

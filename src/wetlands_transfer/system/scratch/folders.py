@@ -72,6 +72,13 @@ class Folder:
                     raise
                 self.delete()  # a sweep took it for debris before we could lock it
 
+    def restore(self) -> None:
+        """Make the folder again, if a cleaner of temporary files has taken it."""
+        if not os.path.lexists(self.path):
+            self.abandon()
+            os.makedirs(self.path, 0o700)
+            self.lock()
+
     def lock(self) -> None:
         """Raise OSError if the folder is locked, gone or not ours."""
         fill_standard_streams()

@@ -142,6 +142,8 @@ def _claim(directory: str, name: str, owner: object) -> str:
             if place is None or not place.is_open:
                 place = _places[directory] = _Place(directory)
                 place.open()
+            else:
+                place.folder.restore()
             path = os.path.join(place.folder.path, name)
             place.owners[path] = owner
             if place.is_open:
