@@ -11,7 +11,12 @@ import pytest
 from . import run_program
 
 BLOCK = re.compile(r'(<!-- not run: [^\n]*-->\n+)?^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
-NEEDS = {'"python": "3': "pythons", '"pip": [': "index", "LocalCluster": "cluster"}
+NEEDS = {
+    '"python": "3': "pythons",
+    '"pip": [': "index",
+    "requirements.txt": "index",
+    "LocalCluster": "cluster",
+}
 
 
 def blocks(page):

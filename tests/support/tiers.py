@@ -72,6 +72,7 @@ def pytest_configure(config):
     config.stash[LEFT_OUT] = set()
     if config.option.tier == "quick":  # so that a missing marker shows on a well-stocked machine too
         os.environ.update(UV_OFFLINE="1", UV_PYTHON_DOWNLOADS="never", PYENV_ROOT=os.devnull)
+        os.environ["UV_CACHE_DIR"] = str(config.rootpath / ".cache" / "uv-with-no-downloads")
 
 
 def needs_of_file(path):
