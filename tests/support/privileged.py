@@ -66,6 +66,7 @@ def run_as_nobody(source, folder, *args):
                 subprocess.run(["mount", "--no-canonicalize", "--bind", source, path], check=True)
         os.chown({str(folder)!r}, {NOBODY}, {NOBODY})
         os.environ.update(HOME={str(folder)!r}, WETLANDS_TMPDIR={str(folder)!r} + "/scratch")
+        os.environ.pop("UV_CACHE_DIR", None), os.environ.pop("XDG_CACHE_HOME", None)
         os.setgroups([]), os.setgid({NOBODY}), os.setuid({NOBODY})
     """
     return run_after(setup, source, folder, *args, prefix=["unshare", "--mount"])
