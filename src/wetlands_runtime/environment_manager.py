@@ -8,11 +8,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import threading
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from wetlands_transfer.engine import locks
 
 from .environment import Environment
 from .provision import build_task
@@ -37,7 +38,7 @@ class EnvironmentManager:
     def __init__(self, root: str | os.PathLike[str] | None = None) -> None:
         root = root or os.environ.get("WETLANDS_ROOT")
         self._root = Path(root).expanduser().resolve() if root else None
-        self._lock = threading.Lock()  # guards the fields below; never held during a build
+        self._lock = locks.Lock()  # guards the fields below; never held during a build
         self._main: Environment | None = None
         self._named: dict[str, tuple[Environment, str | None]] = {}
         self._replaced: list[Environment] = []  # they have lost their name, but workers may still run

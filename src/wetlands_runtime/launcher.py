@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Packer, PreparedValue, forks, from_finalizer
+from wetlands_transfer.engine import Packer, PreparedValue, forks, from_finalizer, locks
 
 from .pool import lifetime
 from .pool.local import LocalPool
@@ -118,7 +118,7 @@ class Launcher:
                 self._finalizer.detach()
 
     def _start_afresh(self) -> None:
-        self._lock = threading.RLock()  # launching and exiting take turns
+        self._lock = locks.RLock()  # launching and exiting take turns
         self._pool = None
         self._prepared: weakref.WeakSet[PreparedValue] = weakref.WeakSet()
         self._pid = forks.pid

@@ -30,7 +30,7 @@ from .pickling.pickler import PROTOCOL, dumps
 from .pickling.unpickler import loads
 from .routing.table import Table
 from .strategy_registry import Snapshot, current_table, skip_plugins
-from .system import descriptors, forks, limits, machine, scratch
+from .system import descriptors, forks, limits, locks, machine, scratch
 from .system.finalizers import from_finalizer
 from .values import memmaps, zarr_arrays
 from .values.atoms import ATOMS
@@ -76,6 +76,7 @@ __all__ = [
     "limits",
     "load_file",
     "loads",
+    "locks",
     "machine",
     "memmaps",
     "moved_files",

@@ -10,7 +10,6 @@ from __future__ import annotations
 import atexit
 import logging
 import os
-import threading
 from collections.abc import Collection, Iterable
 from typing import Any, Callable, overload
 
@@ -19,6 +18,7 @@ from .routing.plugins import discover, types_of
 from .routing.resolution import resolve
 from .routing.table import Entry, Table, type_name
 from .strategy import TransferStrategy, completed
+from .system import locks
 from .system.forks import at_fork
 
 _log = logging.getLogger("wetlands_transfer")
@@ -31,7 +31,7 @@ class ArgumentTransferRegistry:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.RLock()
+        self._lock = locks.RLock()
         self._table: Table | None = None
         self._snapshots: set[Snapshot] = set()
         self._replaced: list[Entry] = []  # no longer registered, and not yet cleaned up
@@ -132,7 +132,7 @@ class ArgumentTransferRegistry:
             _clean_up([*replaced, *self._table.entries.values()], [])
 
     def _renew_lock(self) -> None:
-        self._lock = threading.RLock()
+        self._lock = locks.RLock()
 
 
 # The rest is for the encoder and the runtime.

@@ -16,7 +16,7 @@ from concurrent.futures import CancelledError, Future
 from typing import Any, Callable, TypeVar
 
 from wetlands_transfer import TransferError
-from wetlands_transfer.engine import Packer, forks
+from wetlands_transfer.engine import Packer, forks, locks
 
 from ..background import on_main_thread
 from ..exceptions import without_frames
@@ -53,7 +53,7 @@ class EnvironmentExecutor(concurrent.futures.Executor):
     def __init__(self, source: PoolSource, transfer: Transfer, result_transfer: str | None) -> None:
         self._source = source
         self._transfers = (transfer, result_transfer)
-        self._lock = threading.Lock()
+        self._lock = locks.Lock()
         self._unfinished: dict[Future[Any], None] = {}
         self._is_shut_down = False
         # Exit hooks run last to first, and this one has to come before the one that closes the pools.

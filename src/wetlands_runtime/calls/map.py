@@ -10,12 +10,11 @@ from __future__ import annotations
 import collections
 import contextvars
 import functools
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from wetlands_transfer.engine import Packer, from_finalizer
+from wetlands_transfer.engine import Packer, from_finalizer, locks
 
 from .. import background
 from ..background import WAIT_SLICE, run_whole
@@ -51,7 +50,7 @@ class _Run:
         self._ordered = ordered
         self._auto = chunksize == "auto"
         self._chunksize = chunksize if isinstance(chunksize, int) else 1
-        self._lock = threading.Lock()
+        self._lock = locks.Lock()
         self._room = background.Wakeup()
         self._arrival = background.Wakeup()
         self._unfinished: dict[JobControl[Any], None] = {}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-import threading
 from typing import TYPE_CHECKING, Any
+
+from wetlands_transfer.engine import locks
 
 if TYPE_CHECKING:
     from ..tasks.task import TaskEvent
@@ -16,7 +17,7 @@ def bar_class() -> Any:
 
     # As it comes, tqdm starts a thread and makes a named semaphore, and both outlive the bar.
     bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
-    bar.set_lock(threading.RLock())
+    bar.set_lock(locks.RLock())
     return bar
 
 

@@ -12,14 +12,13 @@ import concurrent.futures
 import contextlib
 import itertools
 import os
-import threading
 import weakref
 from collections.abc import Coroutine, Sequence
 from typing import Any, Callable, Protocol
 
 from distributed.core import ConnectionPool
 
-from wetlands_transfer.engine import StagedValues
+from wetlands_transfer.engine import StagedValues, locks
 
 from .messages import HANDLER, NodeMessage, decode_messages, encode_messages
 from .node import Plan, open_node, versions
@@ -61,7 +60,7 @@ class Connection:
         self._client = client
         self._loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop
         self._tell = tell
-        self._lock = threading.Lock()
+        self._lock = locks.Lock()
         self._workers: dict[str, Addressee] = {}
         self._staged: dict[int, tuple[weakref.ref[StagedValues], Any]] = {}  # by the id of the blob
         self._staging: dict[int, asyncio.Task[None]] = {}

@@ -6,12 +6,11 @@ A job decides nothing. It reports events, which its pool looks up in the table o
 from __future__ import annotations
 
 import contextlib
-import threading
 import time
 from collections.abc import Sequence
 from typing import Any, Callable
 
-from wetlands_transfer.engine import FELL_BACK, Packer, TransferRecord, trim_idle, unpack
+from wetlands_transfer.engine import FELL_BACK, Packer, TransferRecord, locks, trim_idle, unpack
 
 from ..exceptions import ProtocolError, at_item, rebuild_error
 from ..tasks.phases import Event, Lifecycle, Phase
@@ -83,7 +82,7 @@ class Job:
         self.retries = retries
         self.state = TaskState(target_name(call))
         self.lifecycle = Lifecycle()
-        self.lock = threading.RLock()
+        self.lock = locks.RLock()
         self.owner = owner
         self._pack: Pack | None = pack
         self._blobs: Sequence[Any] = ()

@@ -18,7 +18,7 @@ import time
 import weakref
 from typing import Generic, TypeVar
 
-from wetlands_transfer.engine import Peer, forks
+from wetlands_transfer.engine import Peer, forks, locks
 
 from .. import background
 from ..background import WAIT_SLICE, run_whole
@@ -59,8 +59,8 @@ class Pool(abc.ABC, Generic[S]):
         self.peer = Peer(self.label)
         self.closing = background.Latch()
         self.changed = background.Wakeup()
-        self.lock = threading.Lock()
-        self.close_lock = threading.Lock()
+        self.lock = locks.Lock()
+        self.close_lock = locks.Lock()
         self.queue: collections.OrderedDict[Job, None] = collections.OrderedDict()
         self.slots: list[S] = []
         self.mark = f"WETLANDS_WORKER_{os.urandom(8).hex().upper()}_"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import threading
 import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, Callable, NoReturn, Protocol
@@ -17,6 +16,7 @@ from wetlands_transfer.engine import (
     TransferRecord,
     forks,
     from_finalizer,
+    locks,
 )
 
 from ..wire.protocol import Keep
@@ -71,7 +71,7 @@ class Resident(StandIn):
         self._holdings = _Holdings(recipe.id, arguments, peer)
         self._stage_again = stage_again
         self._owner = weakref.ref(owner)
-        self._lock = threading.Lock()
+        self._lock = locks.Lock()
         self._borrowers: set[int] = set()
         self._is_closed = False
         residents.handles[recipe.id] = self

@@ -7,8 +7,9 @@ falls far behind misses updates, but never the latest one, and never the start o
 from __future__ import annotations
 
 import collections
-import threading
 from typing import Callable
+
+from wetlands_transfer.engine import locks
 
 from .. import background
 from .status import Progress, TaskEventType
@@ -25,7 +26,7 @@ class EventQueue:
 
     def __init__(self, on_arrival: Callable[[], object]) -> None:
         self._on_arrival = on_arrival
-        self._lock = threading.Lock()
+        self._lock = locks.Lock()
         self._events: collections.deque[tuple[TaskEventType, Progress]] = collections.deque()
         self._is_taken_from = False
 

@@ -9,14 +9,13 @@ import collections
 import concurrent.futures
 import contextlib
 import itertools
-import threading
 import time
 import weakref
 from collections.abc import Iterable
 from concurrent.futures import CancelledError
 from typing import Any, Protocol
 
-from wetlands_transfer.engine import TransferRecord
+from wetlands_transfer.engine import TransferRecord, locks
 
 from ..background import WAIT_SLICE, Latch, run_whole
 from ..exceptions import ExecutionException, as_failure, copy_error
@@ -80,7 +79,7 @@ class TaskState:
         self.progress = _NO_PROGRESS
         self.outputs: dict[str, Any] = {}
         self.done = Latch()
-        self._lock = threading.Lock()
+        self._lock = locks.Lock()
         self._queues: list[EventQueue] = []
         self._records: list[TransferRecord] = []
 

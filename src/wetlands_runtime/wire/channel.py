@@ -21,7 +21,7 @@ import weakref
 from typing import Any, Callable, Sequence
 
 from wetlands_transfer import NoSpaceError
-from wetlands_transfer.engine import check_room, forks, limits
+from wetlands_transfer.engine import check_room, forks, limits, locks
 
 from ..exceptions import ProtocolError
 from . import protocol
@@ -61,7 +61,7 @@ class Channel:
         self.unread = False
         self.closed = False
         self._socket = connection
-        self._send_lock = threading.Lock()
+        self._send_lock = locks.Lock()
         self._buffer = b""
         self._at = 0
         self._readable = _watch(connection)
@@ -270,7 +270,7 @@ def _close_parents_channels() -> None:
     global _spinning
     _spinning = threading.Lock()
     for channel in list(_open):
-        channel._send_lock = threading.Lock()
+        channel._send_lock = locks.Lock()
         channel._socket.close()  # not `shut`, which would act on the parent's end too
         if channel._far_end is not None:
             channel._far_end.close()

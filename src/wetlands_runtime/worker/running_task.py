@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Sequence
 from typing import Any, Callable
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Packer, Peer, Table
+from wetlands_transfer.engine import Packer, Peer, Table, locks
 
 from ..wire.protocol import Call, Message
 from .host_connection import HostConnection
@@ -27,7 +26,7 @@ class RunningTask:
         self.is_canceled = False
         self.connection = connection
         self._host = host
-        self._lock = threading.RLock()  # one parcel at a time awaits its release, and none follows the end
+        self._lock = locks.RLock()  # one parcel at a time awaits its release, and none follows the end
         self.is_open = True
         self.result = self._packer("result", table, self._host)
 

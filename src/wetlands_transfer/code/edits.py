@@ -12,7 +12,6 @@ import dis
 import inspect
 import os
 import sys
-import threading
 import time
 import warnings
 import weakref
@@ -21,6 +20,7 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
+from ..system import locks
 from .wrappers import layers
 
 # These vary with a function's surroundings, such as whether its module imports a name that it calls.
@@ -34,7 +34,7 @@ _KIND = (
     | inspect.CO_ASYNC_GENERATOR
 )
 
-_quiet = threading.RLock()  # two threads inside catch_warnings would leave each other's filters behind
+_quiet = locks.RLock()  # two threads inside catch_warnings would leave each other's filters behind
 
 _SETTLED_SECONDS = 3  # a file that is younger may be written again without its times changing
 

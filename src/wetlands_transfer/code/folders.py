@@ -12,11 +12,12 @@ import functools
 import importlib.machinery
 import os
 import sys
-import threading
 from types import ModuleType
 from typing import Any
 
-lock = threading.RLock()
+from ..system import locks
+
+lock = locks.RLock()
 _installed = frozenset(os.path.realpath(entry) for entry in sys.path if entry)
 _SUFFIXES = tuple(importlib.machinery.all_suffixes())
 

@@ -12,7 +12,7 @@ import threading
 import time
 from typing import Callable
 
-from ..system import limits
+from ..system import limits, locks
 from ..system.forks import at_fork
 
 IDLE_SECONDS = 300.0
@@ -24,7 +24,7 @@ _TICK_SECONDS = 1.0
 # Each drops what was last used before the given time, and says whether anything is left.
 caches: list[Callable[[float], bool]] = []
 
-_lock = threading.Lock()
+_lock = locks.Lock()
 _stop: threading.Event | None = None  # None while there is no thread
 
 
@@ -69,7 +69,7 @@ def _seconds_to_keep() -> float:
 
 def _forget_parents_thread() -> None:
     global _lock, _stop
-    _lock, _stop = threading.Lock(), None
+    _lock, _stop = locks.Lock(), None
 
 
 atexit.register(trim)

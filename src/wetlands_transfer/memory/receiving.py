@@ -7,18 +7,18 @@
 
 from __future__ import annotations
 
-import threading
 import time
 import weakref
 from typing import Any
 
 from ..arrays import damaged
 from ..errors import TransferError
+from ..system import locks
 from ..system.forks import at_fork
 from . import backends, idle
 from .segment import MappedBytes, Mapping, gone
 
-_lock = threading.RLock()  # held across a fork, so that no loan can slip in unprotected
+_lock = locks.RLock()  # held across a fork, so that no loan can slip in unprotected
 _cache: dict[int, tuple[Mapping, float]] = {}  # by token, oldest first, with the time of last use
 _borrowed: weakref.WeakSet[BorrowedBytes] = weakref.WeakSet()
 
@@ -98,7 +98,7 @@ def _before_fork() -> None:
 
 def _after_fork_in_child() -> None:
     global _lock
-    _lock = threading.RLock()
+    _lock = locks.RLock()
     _cache.clear()
 
 

@@ -11,12 +11,11 @@ from __future__ import annotations
 
 import mmap
 import sys
-import threading
 import time
 from typing import Any, Callable
 
 from ..errors import NoSpaceError
-from ..system import forks
+from ..system import forks, locks
 from ..system.forks import at_fork
 from ..system.limits import descriptor_budget, total_memory
 from . import backends, copying, idle
@@ -56,7 +55,7 @@ class ReusableSegment:
 
 
 _FEW, _SMALL_BYTES = 2, 8 << 20
-_lock = threading.Lock()
+_lock = locks.Lock()
 _cache: list[ReusableSegment] = []  # oldest first
 
 
@@ -157,7 +156,7 @@ def _expire(cutoff: float) -> bool:
 
 def _forget_parents_segments() -> None:
     global _lock
-    _lock = threading.Lock()
+    _lock = locks.Lock()
     _cache.clear()
 
 

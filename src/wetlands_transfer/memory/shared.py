@@ -11,7 +11,6 @@ from __future__ import annotations
 import bisect
 import operator
 import os
-import threading
 import time
 import weakref
 from collections.abc import Sequence
@@ -19,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, address_of, is_raw_dtype, strided_view
 from ..errors import NoSpaceError, TransferError
+from ..system import locks
 from ..system.forks import at_fork
 from . import backends, copying, idle
 from .segment import HEADER_BYTES, HUGE_PAGE, MappedBytes, Mapping, Segment
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
     from ..arrays import Array
 
-_lock = threading.RLock()
+_lock = locks.RLock()
 _by_token: weakref.WeakValueDictionary[int, SharedBlock] = weakref.WeakValueDictionary()
 _by_address: weakref.WeakValueDictionary[int, SharedBlock] = weakref.WeakValueDictionary()
 _addresses: list[int] = []  # sorted; may still list blocks that have gone
@@ -159,7 +159,7 @@ def _expire(cutoff: float) -> bool:
 
 def _after_fork_in_child() -> None:
     global _lock
-    _lock = threading.RLock()
+    _lock = locks.RLock()
     _cache.clear()
 
 

@@ -14,10 +14,10 @@ import contextlib
 import errno
 import os
 import shutil
-import threading
 from collections.abc import Callable, Iterator
 
 from ...errors import NoSpaceError, TransferError
+from .. import locks
 from ..forks import at_fork
 from .folders import (
     DIRECTORY_VARIABLE,
@@ -62,7 +62,7 @@ class _Place:
                 pointer.write(os.fsencode(self.directory))
 
 
-_lock = threading.RLock()
+_lock = locks.RLock()
 _places: dict[str, _Place] = {}
 _swept: set[str] = set()
 
@@ -185,7 +185,7 @@ def _no_space(directory: str, needed: int) -> NoSpaceError:
 
 def _forget_parents_paths() -> None:
     global _lock
-    _lock = threading.RLock()
+    _lock = locks.RLock()
     for place in _places.values():
         place.folder.abandon()
     _places.clear()
