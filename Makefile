@@ -16,8 +16,6 @@ NEWEST := python3.14
 # The command that runs a Windows program, and uv for Windows. It must find Python 3.9 and 3.11 there.
 WINE := wine
 WINDOWS_UV := uv.exe
-# Large packages and a Linux machine's means, which those two runs do without.
-WITHOUT := --without=conda,history,qt,root,torch
 
 demo: .venv/.product
 	$(BIN)/wetlands-transfer demo $(if $(IMAGE),"$$IMAGE")
@@ -34,13 +32,14 @@ test-slow: .venv/.test-all
 test-newest: .venv/.product
 	test -x .cache/newest/bin/python || $(BIN)/uv venv --quiet --python $(NEWEST) .cache/newest
 	$(BIN)/uv pip install --quiet --python .cache/newest --editable ".[conda,cluster]" --group test-all pip
-	.cache/newest/bin/python -m pytest $(PARALLEL) $(WITHOUT),cluster $(OPTIONS)
+	.cache/newest/bin/python -m pytest $(PARALLEL) --without=torch $(OPTIONS)
 
 test-windows:
 	test -f .cache/windows/pyvenv.cfg || $(WINE) $(WINDOWS_UV) venv --quiet --python 3.11 .cache/windows
 	$(WINE) $(WINDOWS_UV) pip install --quiet --python .cache/windows --editable ".[cluster]" --group test \
 		--group docs eventlet gevent trustme
-	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) $(WITHOUT),compiler $(OPTIONS) < /dev/null
+	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) \
+		--without=compiler,conda,history,qt,root,torch $(OPTIONS) < /dev/null
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

@@ -39,7 +39,7 @@ jobs:
 
       - name: The newest host
         if: runner.os == 'Linux' && matrix.host == '3.14'
-        run: make test-newest
+        run: sudo --preserve-env env "PATH=$PATH" make test-newest
 
       - name: Install
         if: runner.os != 'Linux'
