@@ -95,7 +95,7 @@ def lay_out_network():
     run("mount", "-t", "tmpfs", "none", "/run")
     os.mkdir(SHARED)
     # The checkout and its interpreter may well be under /tmp.
-    kept = {str(ROOT), sys.prefix, sys.base_prefix, os.path.dirname(sys._base_executable)}
+    kept = {str(ROOT), sys.prefix, sys.base_prefix, sys._home or sys.prefix}
     for number, path in enumerate(sorted(kept - {"/usr", "/usr/bin"})):
         os.makedirs(f"/run/kept/{number}/tree")
         Path(f"/run/kept/{number}/path").write_text(path)
