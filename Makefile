@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-all test-slow test-newest test-windows lint docs bench soak
 BENCH := .cache/bench
 JOBS ?= auto
-PARALLEL := --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal
+PARALLEL := --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal --durations=5
 PYTEST := $(BIN)/python -m pytest $(PARALLEL)
 # `make test-all TIER=rest` runs only what `make test` leaves out.
 TIER := all
