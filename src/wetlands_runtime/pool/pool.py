@@ -68,7 +68,6 @@ class Pool(abc.ABC, Generic[S]):
         self.pid = forks.pid
         self._unstarted: weakref.WeakSet[Job] = weakref.WeakSet()
         self._waiters = Waiters()
-        self._has_lost_supervisor = False
         self._has_logged_fallback = False
 
     @abc.abstractmethod
@@ -122,7 +121,7 @@ class Pool(abc.ABC, Generic[S]):
                 if (failure := self._send(*assignment)) is not None:
                     run_whole(self.apply, job, *failure)
                 return
-            if self._has_lost_supervisor:
+            if not all(slot.is_supervised for slot in self.slots):
                 run_whole(self._supervise_again)
             if is_queued:
                 return
@@ -184,7 +183,7 @@ class Pool(abc.ABC, Generic[S]):
 
     def supervisor_ended(self, slot: S) -> None:
         with self.lock:
-            slot.is_supervised, self._has_lost_supervisor = False, True
+            slot.is_supervised = False
             cause = self.why_no_worker(slot)
         self.changed.notify()
         if cause is not None:
@@ -387,7 +386,6 @@ class Pool(abc.ABC, Generic[S]):
             for slot in self.slots:
                 if not slot.is_supervised and not self.closing.is_set:
                     self.supervise(slot)
-            self._has_lost_supervisor = False
 
     def _ask_policy(self, job: Job) -> S | None:
         with self.lock:

@@ -90,7 +90,7 @@ class TaskState:
             if self.status is not TaskStatus.PENDING:
                 return
             self.status = TaskStatus.RUNNING
-            queues = self._queues and self._put(TaskEventType.STARTED)
+            queues = self._put(TaskEventType.STARTED)
         for queue in queues:
             run_whole(queue.announce)  # this may be the caller's thread
 
@@ -115,7 +115,7 @@ class TaskState:
             else:
                 self.result = value
             self.status, self.ending = status, _ENDINGS[status]
-            queues, self._queues = self._queues and self._put(self.ending), []
+            queues, self._queues = self._put(self.ending), []
         for queue in queues:
             queue.announce()
         self.done.set()
