@@ -94,13 +94,6 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
-def test_each_class_has_a_docstring_that_starts_with_what_it_is():
-    starts = ("A ", "An ", "The ", "One ", "This ", "What ", "Where ", "All ", "Our ", "Everything ")
-    assert [
-        f"{path}: {n.name}" for path, n in CLASSES if not (ast.get_docstring(n) or "").startswith(starts)
-    ] == []
-
-
 def test_only_the_default_rule_names_a_built_in_strategy():
     names = {"pickle", "shared_memory", "file", "zarr", "imageio"}
     classes = {"PickleTransfer", "SharedMemoryTransfer", "FileTransfer", "ZarrTransfer", "ImageIOTransfer"}

@@ -5,9 +5,9 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from wetlands_transfer import __version__ as __version__
-
 if TYPE_CHECKING:
+    from wetlands_transfer import __version__ as __version__
+
     from .calls.routines import routine as routine
     from .calls.stream import Stream as Stream
     from .environment import Environment as Environment
@@ -52,10 +52,12 @@ __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("wetlands_transfer").__version__
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_MODULES})
+    return sorted({*globals(), *_MODULES, "__version__"})

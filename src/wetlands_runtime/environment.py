@@ -19,11 +19,13 @@ from .calls import progress as bars
 from .calls import routines
 from .calls.dispatch import Destination
 from .calls.executor import EnvironmentExecutor
-from .calls.map_methods import MapMethods
 from .calls.options import CallOptions, ModulePath, Target, Transfer, locate, target_of
 from .calls.residents import new_resident
 from .calls.stream import Stream, StreamJob
 from .launcher import Launcher
+from .methods.functions import FunctionMethods
+from .methods.maps import MapMethods
+from .methods.tiles import TileMethods
 from .pool.control import JobControl
 from .pool.options import LaunchOptions, WorkerChooser, is_count
 from .pool.residents import Resident
@@ -44,7 +46,7 @@ def _any_workers_without_arguments(launch: F) -> F:
     return cast(F, wrapper)
 
 
-class Environment(MapMethods):
+class Environment(FunctionMethods, MapMethods, TileMethods):
     """A Python environment and its workers. Get one from an `EnvironmentManager`.
 
     Any thread may call it. A call launches the workers if they are not running, and a `with` block stops

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import importlib
 import logging
 import os
 import sys
@@ -215,8 +216,7 @@ class Runner:
         if call.mode == "batch":
             return self._run_batch(function, Batch.from_blobs(blobs), constants, task)
         if call.mode == "tile":
-            from .tiles import run_tile
-
+            run_tile = importlib.import_module("wetlands_runtime.features.tiles.worker").run_tile
             result = run_tile(values, lambda tile: self._call(function, [tile], constants, task))
         else:
             result = self._call(function, values, constants, task)

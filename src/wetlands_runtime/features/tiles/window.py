@@ -10,12 +10,12 @@ from collections.abc import Iterable
 from typing import Any, Callable
 
 from ...background import WAIT_SLICE, Wakeup, run_whole
+from ...calls.items import cancel_all
 from ...exceptions import as_failure, at_item
 from ...pool.control import JobControl
 from ...pool.pool import Pool
 from ...tasks.state import INTERRUPT_GRACE
 from ...tasks.status import TaskStatus
-from ..items import cancel_all
 from .grid import Tile
 
 _JOBS_PER_WORKER = 2

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ...pool.options import is_count
-from ...worker.tiles import Box
+from .worker import Box
 
 
 class Tile(NamedTuple):

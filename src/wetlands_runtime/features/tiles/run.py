@@ -14,17 +14,17 @@ import numpy as np
 
 from wetlands_transfer.engine import Packer, scratch
 
+from ...calls import progress as bars
+from ...calls.options import CallOptions, PoolSource
 from ...pool.control import JobControl
 from ...pool.job import Job
-from ...worker import tiles as in_worker
-from ...worker.tiles import Box, TileOrder, fitted, slices
-from .. import progress as bars
-from ..options import CallOptions, PoolSource
 from . import stores
+from . import worker as in_worker
 from .grid import Grid, Tile
 from .labels import LabelJoiner
 from .stores import Store
 from .window import TileWindow
+from .worker import Box, TileOrder, fitted, slices
 
 
 class TiledRun:

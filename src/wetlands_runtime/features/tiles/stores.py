@@ -12,8 +12,8 @@ import numpy as np
 from wetlands_transfer import NoSpaceError
 from wetlands_transfer.engine import memmaps, scratch, zarr_arrays
 
-from ...worker.tiles import Box, StoredBox, slices
 from .grid import Grid, split
+from .worker import Box, StoredBox, slices
 
 _SHARED_MODES = ("r", "r+", "w+")  # in which a memmap shows what its file holds
 

@@ -1,17 +1,17 @@
-"""The three maps of `Environment`."""
+"""The maps of `Environment`."""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+from ..calls import progress as bars
+from ..calls.items import start_tasks
+from ..calls.map import MapIterator
+from ..calls.options import CallOptions, PoolSource, Target, Transfer, target_of
 from ..pool.options import is_count
 from ..tasks.task import Task
-from . import progress as bars
-from .items import start_tasks
-from .map import MapIterator
-from .options import CallOptions, PoolSource, Target, Transfer, target_of
 
 
 class MapMethods:
@@ -82,40 +82,3 @@ class MapMethods:
             self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
         )
         return start_tasks(options, options.share(args, kwargs, star=bool(star)), iterable)
-
-    def map_tiles(
-        self,
-        module_path: Target,
-        function: str,
-        image: Any,
-        tile: int | Sequence[int | None] | None,
-        overlap: int | Sequence[int | None] | None = 0,
-        out: Any = None,
-        args: Any = (),
-        kwargs: Mapping[str, Any] | None = None,
-        *,
-        labels: bool = False,
-        progress: bool = False,
-        transfer: Transfer = None,
-        result_transfer: str | None = None,
-        retries: int | None = None,
-    ) -> Any:
-        """Call `function(piece, *args, **kwargs)` on each tile of an image, and return the results as one.
-
-        Args:
-            image: An array, a memmap, a zarr array, or anything else that has a shape and can be sliced.
-            tile: A tile's size without its overlap: one number, or one for each axis. None is the whole axis.
-            overlap: How far the function sees past each side. It returns that shape, and we trim it.
-            out: Where to write. By default, a new array with the dtype of the first tile's result.
-            labels: The results are label images. Objects that cross tiles are joined, and numbered from 1.
-
-        Raises:
-            ExecutionException: A tile failed. Those that had finished are in `out`.
-        """
-        from .tiles.run import TiledRun  # which imports NumPy
-
-        run = TiledRun(image, tile, overlap, out, labels=bool(labels))
-        options = CallOptions(
-            self._launcher, "tile", target_of(module_path), function, transfer, result_transfer, retries
-        )
-        return run.run(self._launcher, options, options.share(args, kwargs), progress=progress)

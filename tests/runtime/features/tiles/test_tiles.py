@@ -122,7 +122,7 @@ def test_the_host_touches_no_pixel_of_stores_that_line_up(env, tmp_path, monkeyp
         patch.setattr(zarr.Array, "__setitem__", None)
         patch.setattr(zarr.Array, "__getitem__", None)
         patch.setattr(np.memmap, "__setitem__", None)
-        patch.setattr("wetlands_runtime.calls.tiles.stores.Store.read", None)
+        patch.setattr("wetlands_runtime.features.tiles.stores.Store.read", None)
         for image, out in zip(images, outs, strict=True):
             filtered(env, image, out)
     assert all(np.array_equal(out[...], FILTERED) for out in outs)

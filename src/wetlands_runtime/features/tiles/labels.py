@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ...worker.tiles import TileLabels
 from .grid import Grid, Tile
+from .worker import TileLabels
 
 _NOWHERE = np.iinfo(np.int64).max
 
