@@ -3,24 +3,17 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Getting started: index.md
-  - Choosing a strategy: strategies.md
-  - Tasks and streams: tasks.md
-  - Large images: tiles.md
-  - Executors and routines: executor.md
-  - Environments: environments.md
-  - Dependency files: dependency-files.md
-  - Plugins: plugins.md
-  - Cluster: cluster.md
-  - Guarantees: guarantees.md
-  - Platforms: platforms.md
-  - Performance: performance.md
-  - Comparison: comparison.md
-  - Command line: command-line.md
-  - Coming from Wetlands 1: from-wetlands-1.md
-  - Architecture: architecture.md
-  - Wire protocol: protocol.md
-  - Reference: reference.md
+  - Home: index.md
+  - Guides:
+      - guides/first-steps.md
+      - guides/*.md
+  - Concepts:
+      - concepts/*.md
+  - Reference:
+      - reference/api.md
+      - reference/*.md
+  - For maintainers:
+      - maintainers/*.md
 markdown_extensions:
   - tables
   - pymdownx.superfences
@@ -29,6 +22,7 @@ validation:
   omitted_files: warn
 plugins:
   - search
+  - literate-nav
   - mkdocstrings:
       handlers:
         python:

@@ -1,4 +1,4 @@
-"""Turn one run's figures into the tables and the chart of docs/performance.md, and the README's headline."""
+"""Turn one run's figures into the tables and the chart of the manual, and the README's headline."""
 
 import datetime
 import os
@@ -117,7 +117,7 @@ def write(times, other_rows, *, isolated):
         "everyone": everyone(times),
         "machine": machine(isolated),
     }
-    fill(ROOT / "docs" / "performance.md", **sections)
+    fill(ROOT / "docs" / "concepts" / "performance.md", **sections)
     fill(ROOT / "README.md", headline=without_targets(rows))
-    chart(times, ROOT / "docs" / "performance.png")
+    chart(times, ROOT / "docs" / "concepts" / "performance.png")
     print(*sections.values(), sep="\n\n")

@@ -1,4 +1,4 @@
-"""Measure this library and its peers in one run, and write the figures into docs/performance.md.
+"""Measure this library and its peers in one run, and write the figures into docs/concepts/performance.md.
 
 make bench
 """

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 from support.examples import pages_with_examples, run_examples
 
-PAGES = list(pages_with_examples([ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]))
+PAGES = list(pages_with_examples([ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]))
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -21,4 +21,4 @@ def test_the_manual_builds_in_strict_mode(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "wait_for" in (tmp_path / "reference" / "index.html").read_text()
+    assert "wait_for" in (tmp_path / "reference" / "api" / "index.html").read_text()

@@ -11,7 +11,7 @@ from support.release import FROZEN
 RELEASED = json.loads((FROZEN / "interface.json").read_text())
 
 
-@pytest.mark.parametrize("page", list(pages_with_examples(sorted(FROZEN.glob("examples/*.txt")))))
+@pytest.mark.parametrize("page", list(pages_with_examples(sorted(FROZEN.glob("examples/*.txt")), FROZEN)))
 def test_the_released_examples_run(page, tmp_path):
     run_examples(page, tmp_path)
 

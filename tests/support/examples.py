@@ -1,47 +1,140 @@
-"""Runs the examples of a page of the manual.
+"""Runs the examples of a page of the manual, and compares what they print with what the page shows.
 
-A page's Python blocks are one program. A block with a title is a file for that program to use, and a
-block after a "not run" comment is left out.
+docs/maintainers/manual.md has the rules that a page follows.
 """
 
+import dataclasses
+import os
 import re
+import shlex
+import subprocess
+import sys
 
 import pytest
 
-from . import run_program
+from . import ROOT, run_program
 
-BLOCK = re.compile(r'(<!-- not run: [^\n]*-->\n+)?^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
+BLOCK = re.compile(r'(?:<!-- ([^\n]*?) -->\n+)?^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
+FILE_NAME = re.compile(r"# ([\w./-]+\.\w+)\n")
+DECLARED_NEEDS = re.compile(r"<!-- needs: ([\w, ]+) -->")
 NEEDS = {
     '"python": "3': "pythons",
     '"pip": [': "index",
     "requirements.txt": "index",
     "LocalCluster": "cluster",
 }
+COMMANDS = {"python": [sys.executable], "wetlands-transfer": [sys.executable, "-m", "wetlands_runtime"]}
+END_OF_BLOCK = "<end of block>"
+
+
+@dataclasses.dataclass
+class Block:
+    kind: str  # "file", "python", "console", "stdout" or "stderr"
+    text: str
+    name: str = ""  # of a file
+    starts_program: bool = False
 
 
 def blocks(page):
-    """The title, or "" for a part of the program, and the text of each block that is used."""
-    found = BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [
-        (title, code) for skipped, kind, title, code in found if not skipped and (title or kind == "python")
-    ]
+    """The blocks that are run, written or compared, in the page's order."""
+    found = []
+    for note, language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if note.startswith("not run: "):
+            continue
+        named = FILE_NAME.match(text)
+        if title or named:
+            found.append(Block("file", text, title or named[1]))
+        elif language == "text":
+            found.append(Block("stderr" if note == "stderr" else "stdout", text))
+        elif language in ("python", "console"):
+            found.append(Block(language, text, starts_program=note == "new program"))
+    return found
 
 
-def pages_with_examples(pages):
+def pages_with_examples(pages, folder=ROOT):
     """Each as a test's parameter, marked with what its examples need."""
     for page in pages:
-        if "```python" in page.read_text(encoding="utf-8"):
-            needs = [need for sign, need in NEEDS.items() if any(sign in code for _, code in blocks(page))]
-            yield pytest.param(page, id=page.name, marks=[pytest.mark.needs(*needs)] if needs else [])
+        found = blocks(page)
+        if any(block.kind in ("python", "console") for block in found):
+            needs = {need for sign, need in NEEDS.items() if any(sign in block.text for block in found)}
+            for names in DECLARED_NEEDS.findall(page.read_text(encoding="utf-8")):
+                needs.update(names.replace(",", " ").split())
+            marks = [pytest.mark.needs(*sorted(needs))] if needs else []
+            yield pytest.param(page, id=page.relative_to(folder).as_posix(), marks=marks)
+
+
+def is_shown(shown, printed):
+    """`...` stands for any text within a line, and on a line by itself for any number of lines."""
+    lines = [line.rstrip() for line in shown.strip("\n").splitlines()]
+    pattern = "".join(
+        r"(?:.*\n)*?" if line.strip() == "..." else ".*".join(map(re.escape, line.split("..."))) + "\n"
+        for line in lines
+    )
+    printed = "".join(f"{line.rstrip()}\n" for line in printed.rstrip().lstrip("\n").splitlines())
+    return re.fullmatch(pattern, printed) is not None
+
+
+def compare(shown, printed):
+    assert is_shown(shown, printed), f"The page shows:\n{shown}\nBut the example printed:\n{printed}"
+
+
+def write_file(block, folder):
+    (folder / block.name).parent.mkdir(parents=True, exist_ok=True)
+    (folder / block.name).write_text(block.text, encoding="utf-8")
+
+
+def run_commands(block, folder):
+    for step in re.split(r"^\$ ", block.text, flags=re.M)[1:]:
+        line, _, shown = step.partition("\n")
+        program, *arguments = shlex.split(line, comments=True)
+        done = subprocess.run(
+            [*COMMANDS[program], *arguments],
+            cwd=folder,
+            env={**os.environ, "PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            timeout=240,
+        )
+        assert (done.returncode != 0) == line.endswith("# fails"), f"{line}\n{done.stdout}"
+        compare(shown, done.stdout)
+
+
+def run_as_one_program(part, folder):
+    """A file among the blocks is written when the program gets there, as if the reader had edited it."""
+    source = []
+    for block in part:
+        if block.kind == "python":
+            source += [block.text, f"if __name__ == '__main__': print({END_OF_BLOCK!r}, end='', flush=True)"]
+        elif block.kind == "file":
+            source.append(f"__import__('pathlib').Path({block.name!r}).write_text({block.text!r}, 'utf-8')")
+    done = run_program("\n".join(source), folder, env={"PYTHONIOENCODING": "utf-8"}, timeout=240)
+    outputs = iter(done.stdout.split(END_OF_BLOCK))
+    for block in part:
+        if block.kind == "python":
+            printed = next(outputs)
+        elif block.kind == "stdout":
+            compare(block.text, printed)
+        elif block.kind == "stderr":
+            compare(f"...\n{block.text}...", done.stderr)
 
 
 def run_examples(page, folder):
-    program = []
-    for title, code in blocks(page):
-        if title:
-            (folder / title).parent.mkdir(parents=True, exist_ok=True)
-            (folder / title).write_text(code, encoding="utf-8")
+    parts, written = [], set()  # each part is a program, a block of commands or an edit
+    for block in blocks(page):
+        in_program = bool(parts) and parts[-1][0].kind == "python"
+        if block.kind == "file" and block.name not in written:
+            written.add(block.name)
+            write_file(block, folder)
+        elif in_program and block.kind != "console" and not block.starts_program:
+            parts[-1].append(block)
         else:
-            program.append(code)
-    assert program
-    run_program("\n".join(program), folder)
+            assert block.kind not in ("stdout", "stderr"), f"No example prints this:\n{block.text}"
+            parts.append([block])
+    assert parts
+    for part in parts:
+        if part[0].kind == "python":
+            run_as_one_program(part, folder)
+        else:
+            (run_commands if part[0].kind == "console" else write_file)(part[0], folder)

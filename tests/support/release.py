@@ -28,9 +28,9 @@ STORES = {  # name: the array, and the strategy's options
 def freeze_examples(source, folder):
     folder.mkdir()
     for page in [source / "README.md", *source.glob("docs/*.md")]:
-        if blocks := examples.blocks(page):
-            heads = [f'text title="{title}"' if title else "python" for title, _ in blocks]
-            text = "\n".join(f"```{head}\n{code}```\n" for head, (_, code) in zip(heads, blocks))
+        if blocks := [block for block in examples.blocks(page) if block.kind in ("file", "python")]:
+            heads = [f'text title="{block.name}"' if block.name else "python" for block in blocks]
+            text = "\n".join(f"```{head}\n{block.text}```\n" for head, block in zip(heads, blocks))
             (folder / f"{page.stem}.txt").write_text(text, encoding="utf-8")
 
 

@@ -138,7 +138,7 @@ def test_the_table_imports_nothing_that_could_do_io(module):
 
 
 def test_the_architecture_page_shows_the_table():
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "maintainers" / "architecture.md").read_text(encoding="utf-8")
     rows = dict(re.findall(r"^\| ([A-Z]+) \|[^|]*\|(.*)\|$", page, re.M))
     assert list(rows) == [phase.name for phase in Phase]
     for phase, row in TRANSITIONS.items():

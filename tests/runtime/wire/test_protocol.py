@@ -134,7 +134,7 @@ def test_a_worker_that_sends_nonsense_is_replaced_with_a_clear_error(env, data, 
 
 
 def test_the_protocol_page_lists_every_message_and_field():
-    page = (ROOT / "docs" / "protocol.md").read_text("utf-8")
+    page = (ROOT / "docs" / "maintainers" / "protocol.md").read_text("utf-8")
     table = page.partition("## Messages")[2].partition("\n## ")[0].replace("\\|", "¦")
     rows = [
         [cell.strip() for cell in line.split("|")[1:5]] for line in table.splitlines() if line[2:3].isdigit()
