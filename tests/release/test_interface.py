@@ -1,23 +1,40 @@
-"""A program written against the release keeps working."""
+"""A program written against a release keeps working."""
 
+import importlib.util
 import json
 
 import pytest
 
 from support import interface
 from support.examples import pages_with_examples, run_examples
-from support.release import FROZEN
+from support.release import FROZEN, RELEASES
 
-RELEASED = json.loads((FROZEN / "interface.json").read_text())
+# A page whose examples are the same in several releases is run once.
+PAGES = {page.read_bytes(): page for page in sorted(FROZEN.glob("*/examples/*.txt"))}.values()
 
 
-@pytest.mark.parametrize("page", list(pages_with_examples(sorted(FROZEN.glob("examples/*.txt")), FROZEN)))
+def frozen(release, name):
+    return json.loads((FROZEN / release / name).read_text())
+
+
+@pytest.mark.needs("long")
+@pytest.mark.parametrize("page", list(pages_with_examples(PAGES, FROZEN)))
 def test_the_released_examples_run(page, tmp_path):
     run_examples(page, tmp_path)
 
 
-def test_every_released_name_signature_and_flag_is_still_there():
-    assert interface.breaks(RELEASED, interface.describe()) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_signature_and_flag_is_still_there(release):
+    assert interface.breaks(frozen(release, "interface.json"), interface.describe()) == []
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_module_path_still_leads_to_its_names(release):
+    runtime = importlib.import_module("wetlands_runtime")
+    for path, names in frozen(release, "modules.json").items():
+        assert importlib.util.find_spec(path), f"{path} is gone"
+        for name in names:
+            assert getattr(importlib.import_module(path), name) is getattr(runtime, name)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +67,7 @@ def test_a_lost_method_attribute_or_flag_is_a_break(monkeypatch):
     today["wetlands-transfer demo"] = [
         fact for fact in today["wetlands-transfer demo"] if "--size" not in fact
     ]
-    assert interface.breaks(RELEASED, today) == [
+    assert interface.breaks(frozen(RELEASES[-1], "interface.json"), today) == [
         "wetlands-transfer demo: no longer takes --size, nargs None, default 1GiB",
         "wetlands_runtime.Environment.execute() is gone",
         "wetlands_runtime.EnvironmentManager: no longer has root",

@@ -1,4 +1,4 @@
-"""The release's own code, taken from git, makes things that today's code then opens."""
+"""Each release's own code, taken from git, makes things that today's code then opens."""
 
 import json
 import os
@@ -14,17 +14,22 @@ from wetlands_transfer.strategies import ZarrTransfer
 
 from support import ROOT, assert_same, packages, run_program
 from support.offline import builds
-from support.release import COMMIT, FROZEN, RECIPE
+from support.release import FROZEN, RECIPE, RELEASES
 
 READ = "__import__('zarr').open_array(path, mode='r')[...]"  # in a worker, since zarr keeps its threads
 
 
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def release_source(tmp_path_factory):
+def release_source(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
-    command = ["git", "archive", "--output", folder / "source.tar", COMMIT]
+    command = ["git", "archive", "--output", folder / "source.tar", release]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, f"this test needs commit {COMMIT}: git fetch --unshallow. {done.stderr}"
+    assert done.returncode == 0, f"this test needs commit {release}: git fetch --unshallow. {done.stderr}"
     subprocess.run(["tar", "-xf", "source.tar"], cwd=folder, check=True)
     return folder
 
@@ -41,7 +46,9 @@ def run_released(release_source, tmp_path):
     return run
 
 
-def test_the_frozen_files_are_what_the_release_makes(run_released, release_source, offline, tmp_path):
+def test_the_frozen_files_are_what_the_release_makes(
+    release, run_released, release_source, offline, tmp_path
+):
     program = """
         import pathlib, sys, support.release
         support.release.freeze(*map(pathlib.Path, sys.argv[1:]))
@@ -52,10 +59,12 @@ def test_the_frozen_files_are_what_the_release_makes(run_released, release_sourc
         paths = [*folder.glob("*.json"), *folder.glob("examples/*"), *folder.glob("stores/*/.zarray")]
         return {path.relative_to(folder): path.read_text() for path in paths}
 
-    assert contents(tmp_path / "made") == contents(FROZEN)
+    assert contents(tmp_path / "made") == contents(FROZEN / release)
 
 
-def test_its_environments_and_their_exports_open_with_no_rebuild(run_released, builder, channels, tmp_path):
+def test_its_environments_and_their_exports_open_with_no_rebuild(
+    release, run_released, builder, channels, tmp_path
+):
     project = packages.project(tmp_path / "lily", "lily", ["mud"])
     recipes = {
         "pip": [{"python": "3.9", **RECIPE}],
@@ -64,6 +73,16 @@ def test_its_environments_and_their_exports_open_with_no_rebuild(run_released, b
         "extended": [{"pip": ["mud<2"]}],
     }
     modules = {"pip": "frog", "conda": "newt", "local": "lily", "extended": "heron"}
+    if release != RELEASES[0]:  # which had none of these keys
+        index = packages.simple_index(tmp_path / "index", "frog 1.0")
+        recipe = {
+            "pip": ["heron", {"name": "frog", "index": index}],
+            "overrides": ["mud==2.0"],
+            "uv": {"resolution": "lowest"},
+            "index_strategy": "unsafe-best-match",
+            "activation": {"env": {"LAB": "wet"}},
+        }
+        recipes["settings"], modules["settings"] = [recipe], "frog"
     program = """
         import json, sys
         with wetlands_runtime.EnvironmentManager(sys.argv[1]) as manager:
@@ -115,3 +134,18 @@ def test_its_example_pipeline_runs(release_source, tmp_path):
     script = shutil.copytree(release_source / "examples" / "pipeline", tmp_path / "pipeline") / "pipeline.py"
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.startswith("64 objects"), done.stderr
+
+
+def test_its_example_plugins_keep_the_contract(release_source, tmp_path):
+    program = """
+        import importlib.util, numpy, wetlands_rle
+        from wetlands_transfer.testing import check_strategy
+        image = numpy.arange(1 << 18).reshape(512, 512) // 100
+        check_strategy(wetlands_rle.RunLengthTransfer(), [image, image.view(wetlands_rle.Labels)])
+        if importlib.util.find_spec("wetlands_frames"):
+            from wetlands_frames import Frame, FrameTransfer
+            check_strategy(FrameTransfer(), [Frame(image, 0.5)])
+        print(wetlands_rle.__file__)
+    """
+    path = os.pathsep.join(map(str, release_source.glob("examples/*-plugin")))
+    assert run_program(program, tmp_path, env={"PYTHONPATH": path}).stdout.startswith(str(release_source))

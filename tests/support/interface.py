@@ -3,7 +3,7 @@
 import argparse
 import ast
 import enum
-import importlib
+import importlib.util
 import inspect
 import re
 import textwrap
@@ -18,7 +18,20 @@ MODULES = [
     "wetlands_runtime.task",
 ]
 OTHER_NAMES = ["wetlands_transfer.encoding.parcel.TransferRecord"]
+# The manual names these too. They have no `__all__`, or are not all public.
+OTHER_MODULES = [
+    "wetlands_runtime.__main__",
+    "wetlands_runtime.cli",
+    "wetlands_runtime.environment",
+    "wetlands_runtime.environment_manager",
+    "wetlands_runtime.exceptions",
+    "wetlands_runtime.freezing",
+    "wetlands_runtime.provision",
+    "wetlands_runtime.worker",
+    "wetlands_transfer.engine",
+]
 MADE_BY_THE_LIBRARY = {"Environment", "RemoteTaskHandle", "Stream", "Task"}
+OPAQUE = {"Resident"}  # users only pass these around
 PROTOCOLS = [
     "aenter",
     "aexit",
@@ -46,13 +59,26 @@ def describe():
     public = [value for value in values.values() if inspect.isclass(value)]
     found = dict(_commands("wetlands-transfer", _parser()))
     for name, value in values.items():
-        if inspect.isclass(value):
+        if name.rpartition(".")[2] in OPAQUE:
+            found[name] = []
+        elif inspect.isclass(value):
             found.update(_class(name, value, public))
         elif inspect.isfunction(value):
             found[f"{name}()"] = parameters(value)
         else:
             found[name] = [f"is a {cls.__name__}" for cls in public if cls is type(value)]
     return dict(sorted(found.items()))
+
+
+def module_paths():
+    """For each of the other modules that exists, the runtime's public names that it defines."""
+    runtime = importlib.import_module("wetlands_runtime")
+    homes = {name: getattr(runtime, name).__module__ for name in runtime.__all__}
+    return {
+        module: [name for name, home in homes.items() if home == module]
+        for module in OTHER_MODULES
+        if importlib.util.find_spec(module)
+    }
 
 
 def parameters(function, skip=0):

@@ -1,4 +1,4 @@
-"""What the release leaves to its users. Run with the release's code, `freeze` makes tests/release/frozen."""
+"""What a release leaves to its users. Run with its code, `freeze` makes its part of tests/release/frozen."""
 
 import json
 import pprint
@@ -14,7 +14,7 @@ from wetlands_transfer.strategies import ZarrTransfer
 
 from . import ROOT, examples, interface
 
-COMMIT = "c475e0c"
+RELEASES = ["c475e0c", "b9f6043"]  # their commits, oldest first
 FROZEN = ROOT / "tests" / "release" / "frozen"
 RECIPE = {"pip": ["reed[pond]", "mud<2"], "variables": {"LAB": "wet"}}
 IMAGE = np.arange(3 * 5 * 7).reshape(3, 5, 7)
@@ -27,7 +27,7 @@ STORES = {  # name: the array, and the strategy's options
 
 def freeze_examples(source, folder):
     folder.mkdir()
-    for page in [source / "README.md", *source.glob("docs/*.md")]:
+    for page in [source / "README.md", *source.glob("docs/**/*.md")]:
         if blocks := [block for block in examples.blocks(page) if block.kind in ("file", "python")]:
             heads = [f'text title="{block.name}"' if block.name else "python" for block in blocks]
             text = "\n".join(f"```{head}\n{block.text}```\n" for head, block in zip(heads, blocks))
@@ -76,3 +76,4 @@ def freeze(source, folder):
     freeze_examples(source, folder / "examples")
     freeze_stores(folder / "stores")
     freeze_environment(folder)
+    (folder / "modules.json").write_text(json.dumps(interface.module_paths(), indent=2) + "\n")
