@@ -3,7 +3,8 @@ BIN := .venv/bin
 # Every worker would compile NumPy afresh without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-slow test-newest test-windows lint docs bench soak
+.PHONY: demo test test-all test-slow test-newest test-windows test-newest-sample test-windows-sample
+.PHONY: lint docs bench soak
 BENCH := .cache/bench
 JOBS ?= auto
 PARALLEL := --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal --durations=5
@@ -40,6 +41,15 @@ test-windows:
 		--group docs eventlet gevent trustme
 	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) \
 		--without=compiler,conda,history,qt,root,torch $(OPTIONS) < /dev/null
+
+# Whole, those two suites take longer than all the other checks. CI runs these samples of them.
+SAMPLE := --one-case --without=cluster,conda,history,long,qt,root
+
+test-newest-sample:
+	$(MAKE) test-newest OPTIONS='$(SAMPLE) -m "not slow and not any_host"'
+
+test-windows-sample:
+	$(MAKE) test-windows OPTIONS='$(SAMPLE) -m "not slow and system"'
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

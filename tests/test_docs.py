@@ -8,6 +8,8 @@ import pytest
 from support import ROOT
 from support.examples import pages_with_examples, run_examples
 
+pytestmark = pytest.mark.any_host
+
 PAGES = list(pages_with_examples([ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]))
 
 

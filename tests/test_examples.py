@@ -7,6 +7,8 @@ import tifffile
 
 from support import ROOT
 
+pytestmark = pytest.mark.any_host
+
 
 def run_pipeline(folder, *args):
     command = [sys.executable, ROOT / "examples" / "pipeline" / "pipeline.py", *args]

@@ -9,6 +9,8 @@ import pytest
 
 from support import ROOT, leaks
 
+pytestmark = pytest.mark.any_host
+
 LEAKY = """
 import os, subprocess, sys, threading
 import pytest

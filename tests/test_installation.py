@@ -13,7 +13,7 @@ from wetlands_runtime.provision.tools import interpreters
 from support import ROOT
 
 UV = uv.find_uv_bin()
-pytestmark = pytest.mark.needs("index", "pythons")
+pytestmark = [pytest.mark.needs("index", "pythons"), pytest.mark.any_host]
 
 
 def run(*command, cwd):

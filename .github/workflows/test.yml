@@ -32,6 +32,10 @@ jobs:
             ${{ matrix.host }}
           allow-prereleases: true
 
+      - name: Debian's packages
+        if: runner.os == 'Linux'
+        run: sudo .ci/install-debian-packages
+
       # As root, for the tests that need namespaces, cgroups and a second user.
       - name: All checks
         if: runner.os == 'Linux' && matrix.host == '3.11'

@@ -12,6 +12,8 @@ import pytest
 
 from support import TARGETS, is_alive, run_program, wait_until
 
+pytestmark = pytest.mark.system
+
 HOST = f"""
     import os, signal, subprocess, sys
     import numpy as np

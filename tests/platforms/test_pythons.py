@@ -7,7 +7,7 @@ from wetlands_transfer import shared_empty
 
 from support import STRATEGIES, TARGETS, assert_same, routes, run_program
 
-pytestmark = pytest.mark.needs("pythons", "index")
+pytestmark = [pytest.mark.needs("pythons", "index"), pytest.mark.system]
 IMAGE = np.arange(600 * 600, dtype=np.uint16).reshape(600, 600)
 FORMATS = ["tifffile", "imageio", "zarr"]
 RECIPES = {

@@ -16,7 +16,7 @@ from wetlands_transfer.system import scratch
 
 from support import STRATEGIES, TARGETS, assert_same, routes
 
-pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="it is about Windows")
+pytestmark = [pytest.mark.skipif(sys.platform != "win32", reason="it is about Windows"), pytest.mark.system]
 
 
 def test_every_way_works_with_an_old_and_a_new_python(old_env, new_env):

@@ -178,7 +178,7 @@ def pytest_testnodedown(node):
 
 def pytest_terminal_summary(terminalreporter, config):
     reasons = {need: f"{why} (make test-all)" for need, why in NEEDS.items()}
-    if config.option.markexpr == "not slow":
+    if config.option.markexpr.startswith("not slow"):
         reasons["slow"] = "need many gigabytes (make test-slow)"
     lines = []
     for need, why in reasons.items():

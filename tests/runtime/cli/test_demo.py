@@ -14,6 +14,8 @@ from wetlands_runtime.cli import main
 from wetlands_runtime.cli.demo import leftovers, pictures, tour
 from wetlands_transfer import registry, shared_empty
 
+pytestmark = pytest.mark.system
+
 YELLOW = (255, 255, 0)
 
 
