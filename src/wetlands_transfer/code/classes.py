@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from ..errors import TransferError
 from ..peer import Peer
 from ..values.load_as import LoadAs
-from . import generated, locations, type_hints
+from . import generated, library_objects, locations, type_hints
 from .locations import modules_behind
 
 # Python makes these for every class, or when it is asked for them.
@@ -53,8 +53,9 @@ def reduce_class(cls: Any, peer: Peer) -> tuple[Any, ...]:
             return _original, (identity.token,)
         _kept.add(cls)
 
+    namespace = getattr(sys.modules.get(cls.__module__), "__dict__", {})
     attributes = {
-        name: _portable(value)
+        name: _portable(name, value, namespace, peer)
         for name, value in vars(cls).items()
         if name not in _AUTOMATIC and not _is_slot(cls, value) and not generated.is_generated(cls, name)
     }
@@ -87,12 +88,12 @@ def _is_slot(cls: type, value: Any) -> bool:
     return type(value) is types.MemberDescriptorType and value.__objclass__ is cls
 
 
-def _portable(value: Any) -> Any:
+def _portable(name: str, value: Any, namespace: dict[str, Any], peer: Peer) -> Any:
     if type(value) is functools.cached_property:  # it holds a lock before Python 3.12
         return LoadAs(_new_cached_property, value.func, value.attrname)
     if type(value) is functools.singledispatchmethod:  # its other attributes differ between versions
         return LoadAs(_new_dispatching_method, value.func, dict(value.dispatcher.registry))
-    return value
+    return library_objects.portable(name, value, namespace, peer)
 
 
 def _virtual_subclasses(cls: type) -> list[type]:

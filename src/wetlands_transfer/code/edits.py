@@ -8,33 +8,19 @@ from __future__ import annotations
 
 import ast
 import collections
-import dis
-import inspect
 import os
 import sys
 import time
-import warnings
 import weakref
 import zlib
 from collections.abc import Iterator
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-from ..system import locks
+from .compiling import compile_quietly as compile_quietly
+from .compiling import fingerprint, nested, quietly
+from .rewriting import is_rewritten
 from .wrappers import layers
-
-# These vary with a function's surroundings, such as whether its module imports a name that it calls.
-_PADDING = frozenset({"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"})
-_JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
-_KIND = (
-    inspect.CO_VARARGS
-    | inspect.CO_VARKEYWORDS
-    | inspect.CO_GENERATOR
-    | inspect.CO_COROUTINE
-    | inspect.CO_ASYNC_GENERATOR
-)
-
-_quiet = locks.RLock()  # two threads inside catch_warnings would leave each other's filters behind
 
 _SETTLED_SECONDS = 3  # a file that is younger may be written again without its times changing
 
@@ -84,13 +70,6 @@ def _read(module: ModuleType, path: str, last: _Reading | None) -> _Reading:
     return _Reading(module.__spec__, settled, checksum, _has_same_code(module, path, tree), _constants(tree))
 
 
-def compile_quietly(source: Any, filename: str, flags: int = 0) -> Any:
-    """Compile what has been compiled before, and so has given its warnings."""
-    with _quiet, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return compile(source, filename, "exec", flags, dont_inherit=True)
-
-
 def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[Any, ...]]:
     """Of all the code that a file gives now, through the import hook that its module came by."""
     loader: Any = getattr(namespace.get("__spec__"), "loader", None)
@@ -102,8 +81,7 @@ def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[
             sys.modules[type(loader).__module__].rewrite_asserts(tree, text, path, loader.config)
             code = compile_quietly(tree, path)
         else:
-            with _quiet, warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 code = loader.source_to_code(text, path)
     except Exception:  # it came by no hook that can be asked
         return set()
@@ -111,14 +89,21 @@ def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[
 
 
 def _has_same_code(module: ModuleType, path: str, tree: ast.Module) -> bool:
-    written = list(nested(compile_quietly(tree, path)))
+    written = set(nested(compile_quietly(tree, path)))
     functions = _functions(module, module.__name__, set())
-    running = {each.__code__ for each in functions if each.__code__.co_filename == module.__file__}
-    differing = running.difference(written)  # quick, but it tells apart even code that has only moved
-    if not differing:
-        return True
-    missing = set(map(fingerprint, differing)).difference(map(fingerprint, written))
-    return not missing or missing <= fingerprints_as_imported(path, vars(module))
+    # Comparing code objects is quick, but it tells apart even code that has only moved.
+    differing = [
+        each
+        for each in functions
+        if each.__code__.co_filename == module.__file__ and each.__code__ not in written
+    ]
+    if differing:
+        known = set(map(fingerprint, written))
+        differing = [each for each in differing if fingerprint(each.__code__) not in known]
+    if differing:
+        known = fingerprints_as_imported(path, vars(module))
+        differing = [each for each in differing if fingerprint(each.__code__) not in known]
+    return all(is_rewritten(each, tree) for each in differing)
 
 
 def _functions(owner: Any, module: str, seen: set[int]) -> Iterator[FunctionType]:
@@ -152,44 +137,3 @@ def _constants(tree: ast.Module) -> dict[str, Any]:
         elif any(isinstance(each, ast.alias) and each.name == "*" for each in ast.walk(node)):
             constants.clear()
     return constants
-
-
-def nested(code: CodeType) -> Iterator[CodeType]:
-    """The code itself, and that of everything defined inside it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from nested(constant)
-
-
-def fingerprint(code: CodeType) -> tuple[Any, ...]:
-    """What the code does, apart from where it stands."""
-    bytecode = dis.Bytecode(code)
-    steps: list[dis.Instruction] = []
-    position = {}
-    for step in bytecode:
-        position[step.offset] = len(steps)
-        if step.opname not in _PADDING:
-            steps.append(step)
-
-    def operand(step: dis.Instruction) -> Any:
-        if step.opcode in dis.hasconst and step.arg is not None:
-            return _constant(code.co_consts[step.arg])
-        return position.get(step.argval) if step.opcode in _JUMPS else repr(step.argval)
-
-    handlers = getattr(bytecode, "exception_entries", ())
-    return (
-        (code.co_name, code.co_varnames, code.co_freevars, code.co_flags & _KIND),
-        (code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount),
-        tuple((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), operand(step)) for step in steps),
-        tuple(position.get(offset) for each in handlers for offset in (each.start, each.end, each.target)),
-    )
-
-
-def _constant(value: Any) -> Any:
-    if isinstance(value, CodeType):
-        return fingerprint(value)
-    if isinstance(value, frozenset):
-        return frozenset(map(repr, value))
-    # The qualified name of an inner function or class starts with its surroundings.
-    return repr(value.rpartition(".<locals>.")[2] if isinstance(value, str) else value)

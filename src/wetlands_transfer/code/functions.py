@@ -9,10 +9,7 @@ from __future__ import annotations
 
 import builtins
 import contextlib
-import dis
 import functools
-import os
-import sys
 import types
 import weakref
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -21,15 +18,10 @@ from typing import Any
 from ..errors import TransferError
 from ..peer import THIS_PYTHON, Peer
 from ..values.load_as import LoadAs
-from . import locations, type_hints
+from . import library_objects, locations, rewriting, type_hints
+from .compiling import names_in
 from .locations import modules_behind
 
-_READS_GLOBAL = frozenset({"LOAD_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"})
-# After `from os import environ`, that name must mean what `os.environ` does: the receiver's own.
-_OF_THE_PROCESS = (
-    *((os, name) for name in ("environ", "environb")),
-    *((sys, name) for name in ("path", "modules", "meta_path", "version_info", "implementation", "flags")),
-)
 _LAZY_IMPORT = getattr(types, "LazyImportType", None)
 
 _incomplete: weakref.WeakSet[FunctionType] = weakref.WeakSet()
@@ -48,16 +40,18 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
         return functools.singledispatch, (overloads[object],), overloads, None, None, _fill_overloads
     if function.__code__.co_name == "__annotate__":  # Python 3.14 writes these, and decorators keep them
         return type_hints.reduce_annotator(function, peer)
+    decorated = rewriting.reduce_checked(function)
+    if decorated is not None:
+        return decorated
     code, body = _body_of(function, peer)
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
-    read, mentioned = _names_in(code)
-    used = {name: _resolved(namespace[name]) for name in read if name in namespace}
-    enclosed = {}
-    for name, cell in cells.items():
-        with contextlib.suppress(ValueError):  # not assigned yet
-            enclosed[name] = cell.cell_contents
-    values = [*used.values(), *enclosed.values(), *(function.__defaults__ or ())]
-    values += (function.__kwdefaults__ or {}).values()
+    mentioned = names_in(code)[1]
+    variables = variables_of(function, code)
+    values = [value for group in variables for value in group.values()]
+    used, enclosed, defaults, keyword_defaults = (
+        {name: _portable(name, value, namespace, mentioned, peer) for name, value in group.items()}
+        for group in variables
+    )
 
     annotated = type_hints.own_annotations(function)
     attributes = {
@@ -65,8 +59,8 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
         "__qualname__": function.__qualname__,
         "__module__": function.__module__,
         "__doc__": function.__doc__,
-        "__defaults__": function.__defaults__,
-        "__kwdefaults__": function.__kwdefaults__,
+        "__defaults__": tuple(defaults.values()) or None,
+        "__kwdefaults__": keyword_defaults or None,
         "__annotations__": {name: type_hints.portable(each, peer) for name, each in annotated.items()},
         **function.__dict__,
     }
@@ -74,8 +68,8 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
         modules_behind(values, peer) + _submodules(values, mentioned, peer),
         # A decorator's result among the variables may be made from this function, and read its attributes.
         LoadAs(_begin, function, attributes) if any(map(_may_wrap, values)) else attributes,
-        {name: _portable(value, mentioned, peer) for name, value in used.items()},
-        {name: _portable(value, mentioned, peer) for name, value in enclosed.items()},
+        used,
+        enclosed,
         type_hints.globals_named(annotated, namespace, peer) if annotated else {},
     )
     arguments = (
@@ -86,10 +80,23 @@ def reduce_function(function: FunctionType, peer: Peer) -> tuple[Any, ...]:
     return _new_function, arguments, state, None, None, _fill_function
 
 
+def variables_of(function: FunctionType, code: CodeType) -> tuple[dict[str, Any], ...]:
+    """By name: the globals that the code reads, the closure, the defaults and the keyword-only defaults."""
+    namespace, enclosed = function.__globals__, {}
+    used = {name: _resolved(namespace[name]) for name in names_in(code)[0] if name in namespace}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+        with contextlib.suppress(ValueError):  # not assigned yet
+            enclosed[name] = cell.cell_contents
+    given = function.__defaults__ or ()
+    # A function can have more defaults than parameters. The last ones count.
+    defaults = [*zip(reversed(code.co_varnames[: code.co_argcount]), reversed(given))]
+    return used, enclosed, dict(reversed(defaults)), function.__kwdefaults__ or {}
+
+
 def _body_of(function: FunctionType, peer: Peer) -> tuple[CodeType, LoadAs]:
     """The code as the receiver will have it, and what gives it that."""
     code = function.__code__
-    is_rewritten = locations.PYTEST_MARK in _names_in(code)[0]  # as bytecode, it would need pytest
+    is_rewritten = locations.PYTEST_MARK in names_in(code)[0]  # as bytecode, it would need pytest
     if is_rewritten or not takes_bytecode(peer):
         from .source import code_from, compile_source, source_of
 
@@ -111,19 +118,6 @@ def _resolved(value: Any) -> Any:
     return value.resolve() if type(value) is _LAZY_IMPORT else value
 
 
-@functools.lru_cache(maxsize=256)
-def _names_in(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The globals that the code reads, and every global and attribute that it mentions."""
-    read = [step.argval for step in dis.get_instructions(code) if step.opname in _READS_GLOBAL]
-    mentioned = list(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            inner = _names_in(constant)
-            read += inner[0]
-            mentioned += inner[1]
-    return tuple(dict.fromkeys(read)), tuple(dict.fromkeys(mentioned))
-
-
 def _submodules(values: list[Any], mentioned: tuple[str, ...], peer: Peer) -> list[ModuleType]:
     """After `import a.b`, the code's only global is `a`, but the receiver has to import `a.b` too."""
     found = []
@@ -143,19 +137,27 @@ def _is_stranded(module: ModuleType, peer: Peer) -> bool:
     return not locations.is_installed(module) and locations.reachable(module, peer) is None
 
 
-def _portable(value: Any, mentioned: tuple[str, ...], peer: Peer, within: tuple[Any, ...] = ()) -> Any:
+def _portable(
+    name: str,
+    value: Any,
+    namespace: dict[str, Any],
+    mentioned: tuple[str, ...],
+    peer: Peer,
+    within: tuple[Any, ...] = (),
+) -> Any:
     """What to send for a variable. Of a module that the peer cannot get, it is the attributes mentioned."""
-    for owner, name in _OF_THE_PROCESS:
-        if value is getattr(owner, name, _OF_THE_PROCESS):
-            return LoadAs(getattr, owner, name)
-    if not isinstance(value, ModuleType) or not _is_stranded(value, peer):
+    if not isinstance(value, ModuleType):
+        return library_objects.portable(name, value, namespace, peer)
+    if not _is_stranded(value, peer):
         return value
     excerpt = _stand_in(value, _new_excerpt, value.__name__)
     if value in within:
         return excerpt
-    names = [name for name in mentioned if name in vars(value)]
+    inside = vars(value)
     contents = {
-        name: _portable(_resolved(vars(value)[name]), mentioned, peer, (*within, value)) for name in names
+        each: _portable(each, _resolved(inside[each]), inside, mentioned, peer, (*within, value))
+        for each in mentioned
+        if each in inside
     }
     return LoadAs(_fill_excerpt, excerpt, contents)
 

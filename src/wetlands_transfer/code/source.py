@@ -11,6 +11,7 @@ import __future__
 
 import ast
 import functools
+import io
 import linecache
 import os
 import weakref
@@ -20,7 +21,10 @@ from typing import Any, NamedTuple, Union
 
 from ..errors import TransferError
 from ..peer import THIS_PYTHON, Peer
-from .edits import compile_quietly, fingerprint, fingerprints_as_imported, nested
+from . import cells
+from .compiling import compile_quietly, fingerprint, nested, parse
+from .edits import fingerprints_as_imported
+from .rewriting import is_rewritten
 
 _Node = Union[ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda]
 _LAZY_ANNOTATIONS = __future__.annotations.compiler_flag
@@ -50,7 +54,7 @@ def source_of(function: FunctionType, peer: Peer) -> Source:
     code = function.__code__
     if id(code) not in _found:
         try:
-            _remember(_found, code, _search(code, function.__globals__))
+            _remember(_found, code, _search(function))
         except LookupError as error:
             there = ".".join(map(str, peer.python or ()))
             raise TransferError(
@@ -65,12 +69,12 @@ def _remember(table: dict[int, Source], code: CodeType, source: Source) -> None:
     weakref.finalize(code, table.pop, id(code), None)
 
 
-def _search(code: CodeType, namespace: dict[str, Any]) -> Source:
+def _search(function: FunctionType) -> Source:
+    code, namespace = function.__code__, function.__globals__
     wanted, filename = fingerprint(code), code.co_filename
     in_place: list[Source] = []
-    has_text = False
     for lines, tree, outer in _texts(code, namespace):
-        has_text, in_place = True, []
+        in_place = []
         nodes = [pair for pair in _functions(tree, outer) if _name(pair[0]) == code.co_name]
         for node, owner in sorted(nodes, key=lambda pair: abs(_first_line(pair[0]) - code.co_firstlineno)):
             source = Source(
@@ -93,14 +97,29 @@ def _search(code: CodeType, namespace: dict[str, Any]) -> Source:
     # An import hook, such as pytest's, changes code without the file having changed.
     if len(in_place) == 1 and wanted in fingerprints_as_imported(filename, namespace):
         return in_place[0]
-    if has_text:
-        raise LookupError(
+    raise LookupError(_why_not_found(function))
+
+
+def _why_not_found(function: FunctionType) -> str:
+    filename = function.__code__.co_filename
+    text = "".join(linecache.getlines(filename, function.__globals__))
+    by_file = (
+        "Move the decorated definition to the top level of a module of its own, and import it from there: "
+        "the worker then runs that file, and needs the decorator's package."
+    )
+    same_python = "use the same version of Python on both sides."
+    if text and os.path.exists(filename) and not is_rewritten(function, parse(text)):
+        return (
             f"{filename} has changed since it was run, and no longer holds this code. "
             "Reload the module, or start the program again."
         )
-    raise LookupError(
-        f"Python has kept no source for it (it comes from {filename}). "
-        "Define it in a file or a notebook cell, or use the same version of Python on both sides."
+    # Libraries give the code that they write a file name of their own, or the name of a user's function.
+    if text or function.__name__ != function.__code__.co_name or hasattr(function, "__wrapped__"):
+        return f"a decorator wrote its code while the program ran. {by_file} Or {same_python}"
+    return (
+        f"Python has kept no source for it (it comes from {filename}). Define it in a file or a notebook "
+        f"cell, or {same_python} If a library wrote it for a function or a class of yours, define that in "
+        "a module of its own, and import it from there."
     )
 
 
@@ -114,17 +133,12 @@ def _texts(code: CodeType, namespace: dict[str, Any]) -> Iterator[tuple[list[str
     for _ in range(2):
         lines = linecache.getlines(code.co_filename, namespace)
         if lines:
-            yield lines, _parse_file("".join(lines)), None
+            yield lines, parse("".join(lines)), None
         linecache.checkcache(code.co_filename)
-
-
-@functools.lru_cache(maxsize=8)
-def _parse_file(text: str) -> ast.AST:
-    try:
-        tree: ast.AST = compile_quietly(text, "<source>", ast.PyCF_ONLY_AST)
-    except (SyntaxError, ValueError):
-        tree = ast.Module([], [])
-    return tree
+    if not lines:  # it may be from a magic, such as %%time
+        for text in cells.texts():
+            if code.co_name.strip("<>") in text:
+                yield io.StringIO(text).readlines(), parse(text), None
 
 
 def _functions(node: ast.AST, owner: str | None) -> Iterator[tuple[_Node, str | None]]:
