@@ -12,10 +12,11 @@ from ..arrays import Layout, is_array, reach
 from ..errors import NoSpaceError, TransferError
 from ..memory import blobs
 from ..memory.blobs import SHARED_MEMORY_BYTES
+from ..memory.reach import out_of_reach
 from ..memory.room import check_room
 from ..peer import Peer
 from ..pickling.pickler import ValuePickler
-from ..routing.defaults import GENERAL, LARGE
+from ..routing.defaults import GENERAL
 from ..routing.resolution import Route, fallbacks_of, resolve, stays_inline
 from ..routing.table import Table
 from ..strategy import TransferHandle
@@ -58,9 +59,11 @@ class Packer:
         nbytes: The size of all that was packed.
         borrowed: The prepared values in its parcels.
         used: The names of the strategies that have prepared anything.
+        is_staged: Whether staged values own it, and so release it when they are dropped.
     """
 
     is_released = True
+    is_staged = False
     _held: tuple[Any, ...] = ()
 
     def __init__(
@@ -88,7 +91,7 @@ class Packer:
         self.table = self.snapshot.table
 
     def __del__(self, from_finalizer: Any = from_finalizer) -> None:
-        if not self.is_released:
+        if not self.is_released and not self.is_staged:
             from_finalizer(self.release)
 
     @property
@@ -221,15 +224,16 @@ class Packer:
                 raise _at(place, router.explain(error, router.current), router.current) from error
             seconds = time.perf_counter() - started
             leaves, inline = router.leaves[len(leaf_paths) :], router.inline[first_inline:]
-            found = _places(router, value, path, [each.value for each in leaves + inline])
+            stand_ins = router.stand_ins[first_stand_in:]
+            found = _places(router, value, path, [*(each.value for each in leaves + inline), *stand_ins])
             leaf_paths += found[: len(leaves)]
             if router.root_route and type(value) not in ATOMS and not (leaves and leaves[0].value is value):
                 around = _size(router) - size - sum(each.value.nbytes for each in inline)
                 self._record(path, router.root_route, _nbytes(value, max(around, 0)), seconds)
             for each, place in zip(inline, found[len(leaves) :]):
                 self._record(place, each.route, each.value.nbytes, 0.0)
-            for stand_in in router.stand_ins[first_stand_in:]:
-                self._borrow(stand_in, _places(router, value, path, [stand_in])[0])
+            for stand_in, place in zip(stand_ins, found[len(leaves) + len(inline) :]):
+                self._borrow(stand_in, place)
         return router, leaf_paths
 
     def _borrow(self, prepared: Any, place: str) -> None:
@@ -276,10 +280,6 @@ class Packer:
         return Leaf(path, None, None, (), value), None
 
     def _prepare(self, name: str, value: Any, path: str) -> tuple[Leaf, TransferHandle | None]:
-        if self._peer.memory_obstacle and name == LARGE:
-            raise NoSpaceError(
-                f"{self._peer.label} cannot open our shared memory: {self._peer.memory_obstacle}"
-            )
         entry = self.table.entry(name)
         needs = tuple(entry.hooks.receiver_needs(value)) if entry.hooks.receiver_needs else ()
         for package in needs:
@@ -287,7 +287,11 @@ class Packer:
                 raise missing_package(name, package, self._peer.label)
         self.snapshot.names.add(name)
         self.used.add(name)
-        handle = self.handles.prepare(name, entry, value)
+        if self._peer.memory_obstacle is None:
+            handle = self.handles.prepare(name, entry, value)
+        else:
+            with out_of_reach(self._peer.label, self._peer.memory_obstacle):
+                handle = self.handles.prepare(name, entry, value)
         return Leaf(path, name, None if self._peer.is_host else entry.key, needs, handle.payload), handle
 
     def _record(self, path: str, route: Route, nbytes: int, seconds: float) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import TransferError
 from ..pickling.pickler import buffer_at
 from ..strategy import TransferHandle
+from ..system.finalizers import from_finalizer
 from ..values.load_as import LoadAs
 from .packer import Packer
 from .parcel import TransferRecord
@@ -38,6 +39,15 @@ class StagedValues:
         self.packer = packer
         self._borrowers: set[int] = set()  # each change is one step, so Ctrl-C cannot miscount them
         self._closed = False
+        packer.is_staged = True
+
+    def __del__(self, from_finalizer: Any = from_finalizer) -> None:
+        if hasattr(self, "_closed") and not self.packer.is_released:
+            from_finalizer(self._close_dropped)
+
+    def _close_dropped(self) -> None:
+        self.close()  # which spares a call that another finalizer of the same cycle has begun with it
+        self.packer.is_staged = False  # in case Ctrl-C has kept a borrower from giving it back
 
     @property
     def borrowed(self) -> list[Any]:

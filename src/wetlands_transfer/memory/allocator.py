@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from ..arrays import Layout, address_of, is_array
 from ..errors import TransferError
 from ..system import limits
+from ..system.finalizers import finalize_last
 from . import backends, idle, native
 
 if TYPE_CHECKING:
@@ -125,6 +126,7 @@ class PinnedBlock:
     """The base of a detached array. Its memory stays as it is for as long as this lives."""
 
     def __init__(self, installed: _Installed, number: int, address: int, nbytes: int) -> None:
+        finalize_last(self)
         self._installed, self._library = installed, installed.library
         self._number = number
         self.nbytes = nbytes

@@ -82,6 +82,7 @@ class PosixMapping(Mapping):
     def __init__(
         self, fd: int, size: int, flags: int, offset: int = 0, protection: int = _READ_WRITE
     ) -> None:
+        super().__init__()
         self.size = size
         if size >= HUGE_PAGE:
             self.address = _aligned_range(size)

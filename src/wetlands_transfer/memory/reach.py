@@ -6,12 +6,33 @@ process describes a landmark that is reached in the same way as its segments, an
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
-from ..errors import TransferError
+from ..errors import NoSpaceError, TransferError
 from .backends import BACKEND_VARIABLE, backend_name
+
+_refusal: contextvars.ContextVar[str | None] = contextvars.ContextVar("wetlands_out_of_reach", default=None)
+
+
+@contextlib.contextmanager
+def out_of_reach(receiver: str, cause: str) -> Iterator[None]:
+    """Have `check` fail while a value is prepared for this receiver, by whichever strategy."""
+    token = _refusal.set(f"{receiver} cannot open our shared memory: {cause}")
+    try:
+        yield
+    finally:
+        _refusal.reset(token)
+
+
+def check() -> None:
+    """Raise NoSpaceError, so that a fallback is tried, if a segment would be of no use to the receiver."""
+    if (refusal := _refusal.get()) is not None:
+        raise NoSpaceError(refusal)
 
 
 def landmark(fd: int) -> list[Any] | None:

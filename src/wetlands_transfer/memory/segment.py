@@ -2,6 +2,8 @@
 
 A segment is `capacity` bytes of data followed by one header page. Its token, a random number, is its
 identity: every opening checks it, because names and descriptors get reused.
+
+The objects here outlive the finalizers of whatever holds them, which may still touch their memory.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from ..errors import TransferError
+from ..system.finalizers import finalize_last
 
 if TYPE_CHECKING:
     from ..arrays import Array
@@ -48,6 +51,9 @@ class Mapping:
     address: int
     size: int
 
+    def __init__(self) -> None:
+        finalize_last(self)
+
     def header(self) -> Header:
         """The header of the mapped segment. It is valid only while the mapping is held."""
         return Header.from_address(self.address + self.size - HEADER_BYTES)
@@ -71,6 +77,7 @@ class MappedBytes:
     """The base of arrays over a mapping: it lives exactly as long as the last of them."""
 
     def __init__(self, mapping: Mapping, nbytes: int) -> None:
+        finalize_last(self)
         self.mapping = mapping
         data = (mapping.address, False)
         self.__array_interface__ = {"version": 3, "typestr": "|u1", "shape": (nbytes,), "data": data}
@@ -85,6 +92,7 @@ class Segment(abc.ABC):
     """This process's hold on a segment. While it lasts, other processes can open the segment."""
 
     def __init__(self, token: int, capacity: int) -> None:
+        finalize_last(self)
         self.token = token
         self.capacity = capacity
         self.size = capacity + HEADER_BYTES

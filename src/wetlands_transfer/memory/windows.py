@@ -25,6 +25,7 @@ class WindowsMapping(Mapping):
     """A view of a section or of a file."""
 
     def __init__(self, view: mmap.mmap, flag: mmap.mmap | None = None) -> None:
+        super().__init__()
         self._view = view
         self._flag = flag  # after the view, so that it goes after it too
         self.size = len(view)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, check_payload, damaged, is_array, is_raw_array
-from ..memory import allocator, copying, idle, receiving, sending, shared
+from ..memory import allocator, copying, idle, reach, receiving, sending, shared
 from ..memory.segment import Mapping
 from ..strategy import ArgumentTransferStrategy, TransferHandle, unsupported
 
@@ -34,6 +34,7 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
         return is_array(value) and value.base is not None and shared.block_of(value) is not None
 
     def prepare(self, value: Any) -> TransferHandle:
+        reach.check()
         return self._prepare(value, repeatable=True)
 
     def detach_result(self, value: Any) -> Any:
@@ -42,6 +43,7 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
 
     def prepare_once(self, value: Any) -> TransferHandle:
         """The one receiver gets the segment itself, which is faster to write to than a private view."""
+        reach.check()
         block = allocator.block_under(value)
         payload = None if block is None else block.hand_over()
         if payload is not None:
