@@ -7,6 +7,8 @@ import pytest
 from support import TARGETS, run_program
 from support.privileged import run_with_memory_limit, run_with_mounts
 
+pytestmark = pytest.mark.system
+
 PRELUDE = f"""
     import os, sys
     import numpy as np

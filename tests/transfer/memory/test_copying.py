@@ -8,6 +8,8 @@ import pytest
 from wetlands_transfer.memory import copying
 from wetlands_transfer.system.threads import share_out
 
+pytestmark = pytest.mark.system
+
 VIEWS = {
     "whole": lambda stack: stack,
     "fortran": lambda stack: stack.T,

@@ -13,7 +13,7 @@ from support import LARGE, TARGETS, wait_until
 from support.leaks import mapped_segments
 from support.parcels import ship
 
-pytestmark = pytest.mark.usefixtures("backend")
+pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.system]
 strategy = registry.get_strategy_by_name("shared_memory")
 
 

@@ -10,7 +10,7 @@ from support import LARGE, STRATEGIES, TARGETS, assert_same, routes, wait_until
 from support.leaks import mapped_segments
 from support.parcels import ship
 
-pytestmark = pytest.mark.usefixtures("backend")
+pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.system]
 MAKE_SHARED = "__import__('wetlands_transfer').shared_copy(np.arange(args[0]))"
 
 

@@ -18,6 +18,8 @@ from wetlands_transfer.strategies import FileTransfer
 from support import TARGETS, assert_same, routes
 from support.disk import ON_DISK, prepared, round_trip
 
+pytestmark = pytest.mark.system
+
 PADDED = np.dtype([("flag", "u1"), ("value", ">f8"), ("id", "i2")], align=True)
 
 

@@ -11,6 +11,8 @@ from wetlands_transfer.values import memmaps
 from support import TARGETS, assert_same, routes
 from support.disk import ON_DISK, prepared, round_trip
 
+pytestmark = pytest.mark.system
+
 VALUES = np.arange(120_000, dtype=">i4").reshape(300, 400)
 VIEWS = {
     "whole": lambda array: array,

@@ -4,6 +4,8 @@ import pytest
 
 from support import run_program
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it interrupts by a POSIX timer")
 def test_an_interrupt_never_leaves_a_lock_held_nor_releases_an_outer_hold(tmp_path):

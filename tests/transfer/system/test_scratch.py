@@ -16,6 +16,8 @@ from wetlands_transfer.system import scratch
 
 from support import leaks
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.parametrize("known", [int, lambda size: lambda: size])
 def test_what_cannot_fit_is_refused_before_anything_is_written(scratch_directory, known):
