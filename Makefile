@@ -4,7 +4,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-slow test-newest test-windows test-newest-sample test-windows-sample
-.PHONY: lint docs bench soak
+.PHONY: lint docs dist bench soak
 BENCH := .cache/bench
 JOBS ?= auto
 PARALLEL := --numprocesses=$(JOBS) --maxprocesses=8 --dist=worksteal --durations=5
@@ -17,6 +17,10 @@ NEWEST := python3.14
 # The command that runs a Windows program, and uv for Windows. It must find Python 3.9 and 3.11 there.
 WINE := wine
 WINDOWS_UV := uv.exe
+# Where `make dist` writes, and the platforms of its wheels: see hatch_build.py.
+DIST := dist
+WHEELS := any manylinux_2_17_$(shell uname -m)
+UV := $(BIN)/uv
 
 demo: .venv/.product
 	$(BIN)/wetlands-transfer demo $(if $(IMAGE),"$$IMAGE")
@@ -54,6 +58,19 @@ test-windows-sample:
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
+# The wheels are built from the source archive, which shows that it is complete.
+dist: | $(UV)
+	rm -f "$(DIST)"/wetlands_transfer-*
+	$(UV) build --quiet --sdist --out-dir "$(DIST)"
+	for platform in $(WHEELS); do \
+		WETLANDS_WHEEL=$$platform $(UV) build --quiet --wheel --out-dir "$(DIST)" "$(DIST)"/*.tar.gz || exit; \
+	done
+	for platform in $(filter manylinux%,$(WHEELS)); do \
+		$(UV) tool run --quiet auditwheel show "$(DIST)"/*-$$platform.whl | tr '\n' ' ' \
+			| grep -o "consistent with the following platform tag: .$$platform." || exit; \
+	done
+	$(UV) tool run --quiet twine check --strict "$(DIST)"/wetlands_transfer-*
+
 soak: .venv/.product
 	$(BIN)/python benchmarks/soak.py
 
@@ -68,8 +85,11 @@ lint: .venv/.lint
 	$(BIN)/mypy --platform darwin
 	$(BIN)/mypy --platform win32
 
-.venv/.product: pyproject.toml hatch_build.py $(wildcard native/*)
-	test -x $(BIN)/uv || { $(PYTHON) -m venv .venv && $(BIN)/python -m pip install --quiet uv; }
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+.venv/.product: pyproject.toml hatch_build.py $(wildcard native/*) | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package wetlands-transfer --editable .
 	touch $@
 

@@ -1,5 +1,8 @@
 """The product as a stranger gets it: built, installed in a new venv, and run outside the checkout."""
 
+import json
+import os
+import platform
 import subprocess
 import sys
 import zipfile
@@ -13,11 +16,14 @@ from wetlands_runtime.provision.tools import interpreters
 from support import ROOT
 
 UV = uv.find_uv_bin()
+MANYLINUX = f"manylinux_2_17_{platform.machine()}"
+NO_COMPILER = {"CC": "no-such-compiler"}
 pytestmark = [pytest.mark.needs("index", "pythons"), pytest.mark.any_host]
 
 
-def run(*command, cwd):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+def run(*command, cwd, **variables):
+    variables = {**os.environ, **variables}
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -30,34 +36,65 @@ def new_venv(folder, version):
 
 
 @pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
+def dist(tmp_path_factory):
+    """The files that `make dist` writes, by kind."""
     folder = tmp_path_factory.mktemp("dist")
-    run(UV, "build", "--wheel", "--python", sys.executable, "--out-dir", folder, ROOT, cwd=folder)
-    (wheel,) = folder.glob("*.whl")
-    return wheel
+    run("make", "dist", f"DIST={folder}", f"UV={UV}", cwd=ROOT, **NO_COMPILER)
+    endings = {"sdist": ".tar.gz", "pure": "-py3-none-any.whl", "manylinux": f"-{MANYLINUX}.whl"}
+    assert len(list(folder.glob("wetlands*"))) == 3
+    return {kind: next(folder.glob(f"*{ending}")) for kind, ending in endings.items()}
 
 
-def test_the_wheel_holds_two_typed_packages_and_the_licence(wheel):
-    with zipfile.ZipFile(wheel) as archive:
+@pytest.fixture
+def wheel(dist):
+    return dist["manylinux"]
+
+
+@pytest.mark.parametrize("kind", ["pure", "manylinux"])
+def test_a_wheel_holds_two_typed_packages_and_the_licence(dist, kind):
+    with zipfile.ZipFile(dist[kind]) as archive:
         names = archive.namelist()
     tops = {name.partition("/")[0] for name in names if ".dist-info" not in name}
     assert tops == {"wetlands_transfer", "wetlands_runtime"}
     assert all(f"{top}/py.typed" in names for top in tops)
     assert any(name.endswith("/LICENSE") for name in names)
+    assert sum(name.endswith(".so") for name in names) == (kind == "manylinux")
 
 
-@pytest.mark.parametrize("version", ["3.10", "3.13"])
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_demo(wheel, tmp_path, source, version):
+def test_auditwheel_accepts_the_wheel_for_an_old_glibc(wheel, tmp_path):
+    report = json.loads(run(UV, "tool", "run", "auditwheel", "show", "--json", wheel, cwd=tmp_path))
+    assert report["overall_tag"] == MANYLINUX
+
+
+def test_the_wheels_native_part_passes_the_allocators_tests(wheel, tmp_path):
+    """Another compiler built it than the one that built the checkout's."""
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path)
+    program = "import wetlands_transfer; print(wetlands_transfer.__file__)"
+    assert run(sys.executable, "-c", program, cwd=ROOT, PYTHONPATH=str(tmp_path)).startswith(str(tmp_path))
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tier=quick", "--one-case"]
+    assert " passed" in run(*command, "tests/transfer/memory", cwd=ROOT, PYTHONPATH=str(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("source", "version"), [("manylinux", "3.10"), ("pure", "3.13"), ("sdist", "3.10"), ("git", "3.13")]
+)
+def test_an_installed_copy_runs_the_demo(dist, tmp_path, source, version):
     python = new_venv(tmp_path, version)
-    run(UV, "pip", "install", "--python", python, wheel, cwd=tmp_path)
-    if source == "git":  # pip itself installs the product; uv has only been quicker with its dependencies
-        run(UV, "pip", "uninstall", "--python", python, "wetlands-transfer", cwd=tmp_path)
-        run(sys.executable, "-m", "pip", "--python", python, "install", f"git+{ROOT.as_uri()}", cwd=tmp_path)
-    printed = run(python.with_name("wetlands-transfer"), "demo", "--size", "4MiB", cwd=tmp_path)
+    # pip itself installs the product. uv is only quicker with its dependencies.
+    run(UV, "pip", "install", "--python", python, dist["pure"], cwd=tmp_path)
+    run(UV, "pip", "uninstall", "--python", python, "wetlands-transfer", cwd=tmp_path)
+    install = [sys.executable, "-m", "pip", "--python", python, "install", "--no-cache-dir"]
+    if source == "git":
+        run(*install, f"git+{ROOT.as_uri()}", cwd=tmp_path)
+    else:
+        run(*install, dist[source], cwd=tmp_path, **NO_COMPILER)
+    command = python.with_name("wetlands-transfer")
+    printed = run(command, "demo", "--size", "4MiB", cwd=tmp_path)
     assert f"Python {version}" in printed
     assert printed.count("exact") == 5
     assert (tmp_path / "wetlands-demo.png").exists()
+    assert ("handed over" in run(command, "doctor", cwd=tmp_path)) == (source in ("manylinux", "git"))
 
 
 def test_it_works_beside_the_wetlands_package(wheel, tmp_path):

@@ -111,7 +111,7 @@ def test_doctor_reports_strategies_memory_space_and_interpreters(manager, cli):
     shown = cli("doctor")
     for name in ("pickle", "shared_memory", "file", "zarr", "imageio"):
         assert re.search(rf"\n  {name} +works\n", shown)
-    assert re.search(r"backend +(memfd|named)\n  huge pages +\w", shown)
+    assert re.search(r"kind +(unnamed|named).*\n  huge pages +(yes|no), ", shown)
     assert re.search(rf"environments +[\d.]+ .iB in {re.escape(str(manager.root))}", shown)
     assert str(packages.python("3.9")[1]) in shown
 

@@ -27,6 +27,11 @@ from .text import format_size, print_table
 
 _ROOMY = 2 << 30  # a gigabyte image there and back
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/shmem_enabled")
+_KINDS = {
+    "memfd": "unnamed (memfd), so the size of /dev/shm does not limit it",
+    "named": "named, so a crash of every process at once can leave some for `clean`",
+    "none": "does not work",
+}
 
 
 class _Findings:
@@ -47,12 +52,11 @@ def examine(root: Path) -> int:
     print(f"Python {interpreters.host_version()} at {sys.executable}, NumPy {np.__version__}")
     _section("Strategies", _strategies(findings))
     backend = _backend(findings)
-    _section(
-        "Shared memory", [("backend", backend), ("huge pages", _huge_pages(findings)), *describe_native()]
-    )
+    memory = [("kind", _KINDS[backend]), ("huge pages", _huge_pages(findings)), *_native(findings)]
+    _section("Shared memory", memory)
     _section("Free space", _space(root, backend, findings))
     _section("Tools", _tools(findings))
-    _section("Interpreters", _interpreters(findings))
+    _section("Pythons for environments", _interpreters(findings))
     print("\nAdvice")
     print("\n".join(f"  - {line}" for line in findings.advice) or "  Nothing is missing.")
     return 0 if findings.is_healthy else 1
@@ -78,7 +82,7 @@ def _try_strategy(name: str) -> str:
     image = np.arange(512 * 512, dtype=np.uint16).reshape(512, 512)
     strategy = registry.get_strategy_by_name(name)
     if not strategy.supports(image):
-        return "loads (it does not take arrays)"
+        return "loads, but was not tried, because it does not carry arrays"
     handle = strategy.prepare(image)
     try:
         if not np.array_equal(strategy.finalize(handle.payload), image):
@@ -100,22 +104,32 @@ def _huge_pages(findings: _Findings) -> str:
     try:
         setting = re.findall(r"\[(\w+)\]", _HUGE_PAGES.read_text())[0]
     except (OSError, IndexError):
-        return "not offered by this system"
+        return "no, this system has none for shared memory"
     can_collapse = [*map(int, re.findall(r"\d+", platform.release())[:2])] >= [6, 1]
     if setting in ("always", "within_size", "force") or (can_collapse and setting != "deny"):
-        return f"available (shmem_enabled is {setting})"
+        return "yes, which makes the first large transfer faster"
     findings.advice.append(
-        "Without huge pages, the first large transfer is slower. They need Linux 6.1 or later and "
-        f"anything but 'deny' in {_HUGE_PAGES}, or else 'within_size' there."
+        "Without huge pages, the first large transfer is slower. An administrator can turn them on by "
+        f"writing 'within_size' to {_HUGE_PAGES}, which now says {setting!r}."
     )
-    return f"unavailable (shmem_enabled is {setting})"
+    return "no, they are turned off"
+
+
+def _native(findings: _Findings) -> list[tuple[str, str]]:
+    rows = describe_native()
+    if sys.platform == "linux" and any("not built" in text for _, text in rows):
+        findings.advice.append(
+            "Large transfers are faster with the native part, a small C library. To get it, install the "
+            "manylinux wheel, or install a C compiler and then install wetlands-transfer from source again."
+        )
+    return rows
 
 
 def _space(root: Path, backend: str, findings: _Findings) -> list[tuple[str, str]]:
     memory = limits.available_memory() or psutil.virtual_memory().available
     rows = [("memory", format_size(memory))]
     if memory < _ROOMY:
-        findings.advice.append('Memory is short. Send large arrays with transfer="file".')
+        findings.advice.append('Less than 2 GiB of memory is free. Send large arrays with transfer="file".')
     places = [
         ("temporary files", Path(scratch.default_directory()), f"Set {scratch.DIRECTORY_VARIABLE}"),
         ("environments", root, "Set WETLANDS_ROOT"),
@@ -130,7 +144,7 @@ def _space(root: Path, backend: str, findings: _Findings) -> list[tuple[str, str
         if not (existing.is_dir() and os.access(existing, os.W_OK)):
             findings.fault(f"{folder} cannot be written. {remedy}")
         elif free < _ROOMY:
-            findings.advice.append(f"{folder} has little room for {what}. {remedy}")
+            findings.advice.append(f"{folder} has less than 2 GiB free for {what}. {remedy}")
     return rows
 
 
