@@ -68,7 +68,7 @@ def versions(env, *names):
     return json.loads(ask(env, f"import importlib.util, json; print(json.dumps({find % (names,)}))"))
 
 
-def module_files(name, version, requires=(), extras=()):
+def module_files(name, version, requires=(), extras=(), more=None):
     info = f"{name}-{version}.dist-info"
     lines = ["Metadata-Version: 2.1", f"Name: {name}", f"Version: {version}"]
     lines += [f"Requires-Dist: {text}" for text in requires] + [f"Provides-Extra: {x}" for x in extras]
@@ -76,15 +76,21 @@ def module_files(name, version, requires=(), extras=()):
         f"{name}.py": f"VERSION = {version!r}\n",
         f"{info}/METADATA": "\n".join(lines) + "\n",
         f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+        **(more or {}),
     }
-    return files | {f"{info}/RECORD": "".join(f"{path},,\n" for path in [*files, f"{info}/RECORD"])}
+    rows = [f"{path},sha256={_digest(text)},{len(text.encode())}\n" for path, text in files.items()]
+    return files | {f"{info}/RECORD": "".join(rows) + f"{info}/RECORD,,\n"}
 
 
-def wheel(folder, name, version, requires=(), extras=()):
-    folder.mkdir(exist_ok=True)
+def _digest(text):
+    return base64.urlsafe_b64encode(sha256(text.encode()).digest()).decode().rstrip("=")
+
+
+def wheel(folder, name, version, requires=(), extras=(), files=None):
+    folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}-{version}-py3-none-any.whl"
     with zipfile.ZipFile(path, "w") as archive:
-        for member, text in module_files(name, version, requires, extras).items():
+        for member, text in module_files(name, version, requires, extras, files).items():
             archive.writestr(member, text)
     return path
 
@@ -128,16 +134,27 @@ def write(path, text, encoding="utf-8"):
 
 
 @contextlib.contextmanager
-def serving(folder, password=None, tls=None):
-    """Serve a folder on loopback, and yield `host:port`. A token in the path is passed over."""
+def serving(folder, password=None, tls=None, on_get=lambda path: None, halfway=lambda path: None):
+    """Serve a folder on loopback, and yield `host:port`. A token in the path is passed over.
+
+    `on_get` is called for each request, and `halfway` when half of the answer has been sent.
+    """
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def send_head(self):
+            on_get(self.path)
             self.path = re.sub(r"^/t/[^/]+", "", self.path)
             login = base64.b64decode(self.headers.get("Authorization", "")[6:]).decode()
             if password and login.partition(":")[2] != password:
                 return self.send_error(401)
             return super().send_head()
+
+        def copyfile(self, source, output):
+            data = source.read()
+            with contextlib.suppress(ConnectionError):
+                output.write(data[: len(data) // 2])
+                halfway(self.path)
+                output.write(data[len(data) // 2 :])
 
         def log_message(self, *args):
             pass

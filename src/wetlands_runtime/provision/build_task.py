@@ -64,7 +64,7 @@ class BackgroundBuild:
 
     def _run(self, work: Callable[[], object]) -> None:
         try:
-            with watched_by(Watcher(self._on_step, lambda: self._is_canceled)):
+            with watched_by(Watcher(self._on_step, self._on_amount, lambda: self._is_canceled)):
                 check_canceled()
                 outcome = Outcome(TaskStatus.COMPLETED, work())
         except BuildCanceled:
@@ -78,7 +78,13 @@ class BackgroundBuild:
 
     def _on_step(self, message: str) -> None:
         self._steps += 1
-        self.state.update(Progress(message=message, current=self._steps))
+        # An update alone would keep the maximum of the last download.
+        self.state.progress = Progress(message, self._steps)
+        self.state.update()
+
+    def _on_amount(self, message: str, current: int, maximum: int) -> None:
+        if (progress := Progress(message, current, maximum)) != self.state.progress:
+            self.state.update(progress)
 
 
 def stop(builds: Iterable[BackgroundBuild]) -> None:

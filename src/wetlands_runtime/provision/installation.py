@@ -88,7 +88,7 @@ class Installation:
         self._check_changeable(added)
         packages.install(self.name, self.path, added, self.path)
         run_install_commands(self.name, self._prefix, added)
-        packages.warn_of_replaced(self.name, self._prefix, Inventory(self._prefix))
+        packages.warn_of_clashes(self.name, self._prefix, Inventory(self._prefix))
 
     def delete(self) -> None:
         raise ProvisionError(

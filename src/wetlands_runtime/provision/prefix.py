@@ -48,6 +48,11 @@ class Prefix(NamedTuple):
         return self.path.parents[2] if self.path.parts[-3:-1] == (".pixi", "envs") else None
 
     @property
+    def site_folders(self) -> set[Path]:
+        pattern = "Lib/site-packages" if _WINDOWS else "lib/python*/site-packages"
+        return {site.resolve() for site in self.path.glob(pattern)}  # conda links python3.1 to python3.1x
+
+    @property
     def program_folders(self) -> list[Path]:
         if _WINDOWS and self.is_conda:
             return [self.path / name for name in _CONDA_ON_WINDOWS]

@@ -14,6 +14,8 @@ from support import is_alive
 from support.offline import builds
 from support.packages import versions
 
+pytestmark = pytest.mark.any_host
+
 
 def test_the_updates_are_the_steps_and_the_result_is_what_create_returns(builder):
     heard = []

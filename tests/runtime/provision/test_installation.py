@@ -18,6 +18,8 @@ from support.offline import builds
 from support.packages import ask, versions
 from support.windows import is_wine
 
+pytestmark = pytest.mark.any_host
+
 NUMPY = f"numpy=={metadata.version('numpy')}"
 MINOR = "{}.{}".format(*sys.version_info)
 

@@ -1,6 +1,10 @@
 import sys
 
+import pytest
+
 from wetlands_runtime.provision.opening import open_installation
+
+pytestmark = pytest.mark.any_host
 
 
 def test_a_recipe_is_built_under_the_default_root_and_a_path_is_loaded(offline, tmp_path, monkeypatch):

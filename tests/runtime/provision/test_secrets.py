@@ -8,6 +8,8 @@ from wetlands_runtime.provision.secrets import hide, restore
 
 from support.packages import serving, versions, write
 
+pytestmark = pytest.mark.any_host
+
 SECRET = "hunter2hunter2"
 
 

@@ -23,6 +23,7 @@ from ..secrets import hide, restore, unexpanded
 from ..tools import packages, uv
 from ..tools.install_commands import run_install_commands
 from ..tools.inventory import Inventory
+from ..tools.locked import python_limit
 from ..tools.progress import check_canceled, report
 from . import damage, leases
 from .store import EnvironmentFolder, Record
@@ -106,7 +107,7 @@ def _build(folder: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier
 def _fill(name: str, path: Path, recipe: Recipe, earlier: Record | None) -> Record:
     """Make the environment at `path`, and return what its record says of it."""
     if not uses_conda(recipe):
-        uv.make_venv(name, path, recipe)
+        uv.make_venv(name, path, recipe, python_limit(recipe.get("lock", {})))
     before = (Path(earlier["prefix"]), earlier["resolved"]) if earlier else (None, None)
     locked = packages.install(name, path, _with_pip_if_used(recipe), *before)
     prefix = Prefix.at(path)
@@ -118,7 +119,7 @@ def _fill(name: str, path: Path, recipe: Recipe, earlier: Record | None) -> Reco
         # What a command installed may come from anywhere, so only that command can bring it again.
         added = [p for key, p in final.packages.items() if key not in inventory.packages]
         resolved = merge(resolved, {"constraints": [f"{p.name}=={p.version}" for p in added]})
-    packages.warn_of_replaced(name, prefix, final)
+    packages.warn_of_clashes(name, prefix, final)
     return {
         "recipe": recipe if uses_conda(recipe) else {"python": inventory.minor, **recipe},
         "resolved": unexpanded(resolved),

@@ -32,7 +32,7 @@ def find(prefix: Prefix, record: Record) -> str | None:
     expected = record.get("contents") or _presumed(record)
     if lost := missing_essential(prefix, record):
         return lost
-    eggs = [_pip_key(egg) for site in _sites(prefix) for egg in site.glob("*.egg-info")]
+    eggs = [_pip_key(egg) for site in prefix.site_folders for egg in site.glob("*.egg-info")]
     present = {*_lists(prefix), *eggs}
     if packages := set(expected["packages"]) - present:
         return f"the package {min(packages).partition(':')[2]}"
@@ -77,13 +77,8 @@ def _presumed(record: Record) -> dict[str, Any]:
 def _lists(prefix: Prefix) -> dict[str, Path]:
     """Each package, and the file that lists its files."""
     found = {f"conda:{file.stem.rsplit('-', 2)[0]}": file for file in prefix.path.glob("conda-meta/*.json")}
-    records = (file for site in _sites(prefix) for file in sorted(site.glob("*.dist-info/RECORD")))
+    records = (file for site in prefix.site_folders for file in sorted(site.glob("*.dist-info/RECORD")))
     return found | {_pip_key(file.parent): file for file in records}
-
-
-def _sites(prefix: Prefix) -> set[Path]:
-    pattern = "Lib/site-packages" if sys.platform == "win32" else "lib/python*/site-packages"
-    return {site.resolve() for site in prefix.path.glob(pattern)}  # conda links python3.1 to python3.1x
 
 
 def _pip_key(info_folder: Path) -> str:

@@ -100,7 +100,7 @@ def plain_name(word: object, where: str) -> str:
 def address(value: object, where: str, base: Path) -> str:
     """An index's address. A folder becomes one."""
     text = one_line(os.fspath(value) if isinstance(value, os.PathLike) else value, where)
-    return text if URL.match(text) else absolute(text, base).as_uri()
+    return text if URL.match(text) else local_file(text, base).as_uri()
 
 
 def channel(value: object, where: str, base: Path) -> str:
@@ -119,6 +119,11 @@ def absolute(path: str | os.PathLike[str], base: Path) -> Path:
         raise ProvisionError(
             f"the working directory is gone, so {path} leads nowhere. Give a whole path."
         ) from None
+
+
+def local_file(text: str, base: Path) -> Path:
+    """What a path or a `file:` address names. As in pip, `file:name` is relative."""
+    return absolute(path_of(text) if text.lower().startswith("file:") else text, base)
 
 
 def path_of(file_url: str) -> str:

@@ -69,6 +69,21 @@ def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ..
         found.setdefault("pip" if option else key, []).append(entry)
 
 
+def local_line(local: dict[str, Any]) -> str:
+    """A local entry as a line of a requirements file."""
+    path = Path(local["path"])
+    if not path.exists():
+        raise ProvisionError(f"the local package {path} does not exist. Give its folder, wheel or archive.")
+    extras = f"[{','.join(local['extras'])}]" if "extras" in local else ""
+    flag = "-e " if local["editable"] else ""
+    marker = f" ; {local['marker']}" if "marker" in local else ""
+    if "name" in local and ("#" in str(path) or marker or not flag):
+        return f"{flag}{local['name']}{extras} @ {path.as_uri()}{marker}"
+    if "#" in str(path):
+        raise ProvisionError(f"uv can install {path}, with its '#', only by name. Add 'name' to its entry.")
+    return flag + path.as_uri() + extras + marker
+
+
 def _expanded(line: str, where: str) -> str:
     """`line` with its variables filled in, except in an address. They may be secrets, so those wait."""
     if "://" in line or re.match(r"(-[if]|--[\w-]*(url|links))?[=\s]*\$\{|[^;]*@\s*\$\{", line):

@@ -26,7 +26,9 @@ from ..recipes.text import read_text
 from ..secrets import without_masks
 from .certificates import with_certificates
 from .host_variables import inherited
+from .output import Text
 from .process import run, temporary_folder
+from .progress import report_amount
 
 DEFAULT_CHANNEL = "conda-forge"
 _START = (
@@ -75,8 +77,15 @@ def install(name: str, path: Path, recipe: Recipe, earlier: Path | None = None) 
         file = folder / "job.json"
         file.write_text(json.dumps(job))
         command: list[str | Path] = [sys.executable, "-I", "-u", "-X", "utf8", "-c", _START, file]
-        run(name, "solving and installing conda packages", command, with_certificates(inherited(), folder))
+        environ = with_certificates(inherited(), folder)
+        run(name, "solving and installing conda packages", command, environ, reader=_read_child)
         return list(json.loads((folder / "answer.json").read_bytes()))
+
+
+def _read_child(output: Text) -> list[str]:
+    if amount := re.fullmatch(r"amount: (\d+) (\d+) (.+)", output.text):
+        report_amount(amount[3], int(amount[1]), int(amount[2]))
+    return [] if amount else [output.text]
 
 
 def _job(path: Path, recipe: Recipe, earlier: Path | None) -> dict[str, Any]:

@@ -12,6 +12,8 @@ import functools
 import json
 import os
 import subprocess
+import threading
+import time
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,7 +24,11 @@ from ..commands import SYSTEM, shell
 from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..secrets import hide, unexpanded
+from . import conda_cache
 from .activation import activated
+from .host_variables import is_offline
+
+_TELL_SECONDS = 0.1
 
 
 def main(job: dict[str, Any]) -> NoReturn:
@@ -36,10 +42,16 @@ def main(job: dict[str, Any]) -> NoReturn:
 
 
 class _Reporter(rattler.InstallerReporter):  # type: ignore[misc]
-    """A reporter that prints a line for each package."""
+    """A reporter that prints a line for each package, and the amounts that the host passes on."""
 
-    def __init__(self) -> None:
+    def __init__(self, records: list[Any], missing: list[Any]) -> None:
+        self._lock = threading.Lock()  # several threads report
         self._names: dict[int, str] = {}
+        self._sizes = {record.name.normalized: record.size or 0 for record in records}
+        self._downloaded = {record.name.normalized: 0 for record in missing}
+        self._unfinished = set(self._downloaded)
+        self._linked = 0
+        self._last_told = 0.0
 
     def on_populate_cache_start(self, operation: int, package_name: str) -> int:
         self._names[operation] = package_name
@@ -49,32 +61,105 @@ class _Reporter(rattler.InstallerReporter):  # type: ignore[misc]
         print(f"Downloading {self._names[cache_entry]}\n", end="")
         return cache_entry
 
+    def on_download_progress(self, download_idx: int, progress: int, total: int | None) -> None:
+        name = self._names[download_idx]
+        with self._lock:
+            self._sizes[name] = max(total or self._sizes[name], progress)
+            self._downloaded[name] = progress
+            self._unfinished.add(name)
+            if time.monotonic() > self._last_told + _TELL_SECONDS:
+                self._tell_downloads()
+
+    def on_populate_cache_complete(self, cache_entry: int) -> None:
+        name = self._names[cache_entry]
+        with self._lock:
+            if name in self._unfinished:
+                self._downloaded[name] = self._sizes[name]
+                self._unfinished.remove(name)
+                self._tell_downloads()
+
     def on_link_start(self, operation: int, package_name: str) -> int:
-        print(f"+ {package_name}\n", end="")  # one write, as several threads report
+        print(f"+ {package_name}\n", end="")
         return operation
+
+    def on_link_complete(self, index: int) -> None:
+        with self._lock:
+            self._linked += 1
+            if not self._unfinished:  # one bar at a time
+                self._tell("copying packages", self._linked, len(self._sizes))
+
+    def _tell_downloads(self) -> None:
+        total = sum(self._sizes[name] for name in self._downloaded)
+        self._tell("downloading", sum(self._downloaded.values()), total)
+
+    def _tell(self, message: str, current: int, maximum: int) -> None:
+        self._last_told = time.monotonic()
+        if maximum:
+            print(f"amount: {current} {maximum} {message}\n", end="")
 
 
 async def _install(job: dict[str, Any]) -> None:
-    client = rattler.Client.default_client()
-    records, from_pypi = _locked(job["lock"]) if "lock" in job else ([], [])
+    client = conda_cache.offline_client() if is_offline() else rattler.Client.default_client()
+    cache = conda_cache.package_cache()
+    cached = await cache.index()
+    locked, from_pypi = _locked(job["lock"]) if "lock" in job else ([], [])
+    records = locked
     if "lock" not in job or job["whole"] or job["alone"]:
-        records = await _solve(job, rattler.Gateway(client=client), records)
-    print(f"Solved: {len(records)} packages, {sum(record.size or 0 for record in records) / 1e6:,.0f} MB")
+        records = await _solve_here(job, client, cached, locked)
     prefix = Path(job["prefix"])
     present = {file.stem for file in prefix.glob("conda-meta/*.json")}
-    await rattler.install(records, prefix, client=client, execute_link_scripts=False, reporter=_Reporter())
+    new = [record for record in records if _stem(record) not in present]
+    missing = [r for r in new if not conda_cache.is_local(r) and not cached.contains_record(r)]
+    if missing and is_offline():
+        names = ", ".join(sorted(map(_stem, missing)))
+        raise ProvisionError(f"these packages are not in the cache: {names}. {conda_cache.OFFLINE_REMEDY}")
+    for record in filter(conda_cache.is_local, new):
+        conda_cache.reread(record, is_pinned=any(record.url == each.url for each in locked))
+    print(f"Solved: {len(records)} packages, {sum(record.size or 0 for record in records) / 1e6:,.0f} MB")
+    await rattler.install(
+        records,
+        prefix,
+        client=client,
+        execute_link_scripts=False,
+        reporter=_Reporter(new, missing),
+        package_cache=cache,
+        # A hard link would let a script or a command change the cache, and through it every other build.
+        config=rattler.Config.from_toml("allow-hard-links = false"),
+    )
     for record in rattler.PackageRecord.sort_topologically(records):
-        stem = f"{record.name.normalized}-{record.version}-{record.build}"
-        if stem not in present:
-            _hide_secrets(prefix / "conda-meta" / f"{stem}.json")
+        if _stem(record) not in present:
+            _hide_secrets(prefix / "conda-meta" / f"{_stem(record)}.json")
             _run_post_link(prefix, record)
     Path(job["answer"]).write_text(json.dumps(from_pypi))
 
 
-async def _solve(job: dict[str, Any], gateway: Any, locked: list[Any]) -> list[Any]:
-    """The records to install. Those that are `locked` stay, but for the packages that the job names."""
+def _stem(record: Any) -> str:
+    return f"{record.name.normalized}-{record.version}-{record.build}"
+
+
+async def _solve_here(job: dict[str, Any], client: Any, cached: Any, locked: list[Any]) -> list[Any]:
+    """Solve with the channels, or offline with what this machine has of them."""
     own = list(dict.fromkeys(record.url.rsplit("/", 2)[0] for record in locked))
     channels = [_channel(name) for name in job["channels"] + own]
+    if not is_offline():
+        return await _solve(job, rattler.Gateway(client=client), channels, locked)
+    only_cache = rattler.SourceConfig(cache_action="force-cache-only")
+    gateway = rattler.Gateway(client=client, default_config=only_cache)
+    with contextlib.suppress(SolverError):
+        sources = [conda_cache.OfflineChannel(channel, gateway, cached) for channel in channels]
+        return await _solve(job, gateway, sources, locked)
+    sources = [conda_cache.OfflineChannel(channel, gateway, None) for channel in channels]
+    try:
+        return await _solve(job, gateway, sources, locked)  # to learn which packages are missing
+    except SolverError as error:
+        unknown = "".join(
+            f"\nThe cache has no list of {s.channel.base_url}." for s in sources if not s.is_known
+        )
+        raise SolverError(f"{error}{unknown}\n{conda_cache.OFFLINE_REMEDY}") from None
+
+
+async def _solve(job: dict[str, Any], gateway: Any, channels: list[Any], locked: list[Any]) -> list[Any]:
+    """The records to install. Those that are `locked` stay, but for the packages that the job names."""
     named = {name for _, _, name, _ in job["whole"]}
     kept = [record for record in locked if record.name.normalized not in named]
     files = Path(job["earlier"]).glob("conda-meta/*.json") if job["earlier"] else ()
@@ -231,7 +316,9 @@ async def _best_alone(gateway: Any, channels: list[Any], parts: list[Any], solve
         needs = [(need, chosen.get(need.name.normalized)) for need in map(rattler.MatchSpec, record.depends)]
         return all(need.matches(have) for need, have in needs if have), record.version, record.build_number
 
-    for source in [_channel(channel)] if channel else channels:
+    for source in channels:
+        if channel and getattr(source, "channel", source).base_url != _channel(channel).base_url:
+            continue
         subdirs = await gateway.query([source], [rattler.Subdir.current(), "noarch"], [spec], recursive=False)
         if found := [record for subdir in subdirs for record in subdir if spec.matches(record)]:
             return max(found, key=rank)

@@ -31,6 +31,15 @@ def inherited() -> dict[str, str]:
     return environ
 
 
+def is_set(environ: Mapping[str, str], name: str) -> bool:
+    """Whether a variable that is a switch is on."""
+    return environ.get(name, "").lower() not in ("", "0", "false", "f", "no", "n", "off")
+
+
+def is_offline() -> bool:
+    return is_set(os.environ, "WETLANDS_OFFLINE")
+
+
 def past_a_shell(environ: Mapping[str, str]) -> dict[str, str]:
     """Add copies of the loader's variables, which macOS takes from every system program, shells included."""
     names = [name for name in environ if re.fullmatch(r"DYLD_[A-Z_]+|LD_LIBRARY_PATH", name)]

@@ -151,6 +151,17 @@ class Inventory:
             return False
 
 
+def installed_from(prefix: Prefix, lines: Sequence[str]) -> list[str]:
+    """The packages in `prefix` that were copied from a path which one of these requirements names."""
+    paths = {entries.path_of(url) for line in lines for url in re.findall(r"file:[^\s\[]+", line)}
+    found = []
+    for package in metadata.distributions(path=[*map(str, prefix.site_folders)]) if paths else ():
+        origin = json.loads(package.read_text("direct_url.json") or "{}")
+        if origin.get("url", "").startswith("file:") and entries.path_of(origin["url"]) in paths:
+            found.append(package.name)
+    return found
+
+
 def _locked_origin(name: str, package: metadata.Distribution, locked: Sequence[Table]) -> Table:
     """What a pin needs to fetch the same as a lock did: the index, or else the file."""
     listed = next((p for p in locked if (p.get("name"), p.get("version")) == (name, package.version)), {})

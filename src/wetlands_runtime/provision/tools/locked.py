@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from packaging.specifiers import SpecifierSet
+from packaging.tags import parse_tag
 from packaging.utils import canonicalize_name
 
 from ..errors import ProvisionError
@@ -15,10 +17,13 @@ from ..recipes import entries, locks
 from ..recipes.documents import Section, Table, load_toml, toml_text
 from ..recipes.pixi import editable_packages
 from ..recipes.recipe import Recipe
+from ..recipes.requirements import local_line
 from ..recipes.text import read_text
 from .pip_installer import PipInstaller, Wanted
-from .pip_packages import install_in_stages, local_line
+from .pip_packages import install_in_stages
 from .process import temporary_folder
+
+_MINORS = range(8, 40)
 
 
 def check_unchanged(lock: Table) -> None:
@@ -48,8 +53,46 @@ def install(name: str, prefix: Prefix, recipe: Recipe) -> list[Table]:
             chosen = [each for each in packages if each.get("name") not in late[at:]]
             file = installer.uv.write("pylock.toml", toml_text(document | {"packages": chosen}))
             arguments = [*installer.command(), "--preview-features=pylock", f"--requirements={file}", *extras]
-            installer.uv.run(f"installing what {path.name} pins", arguments)
+            is_local = re.search(r'"path"|"file:', toml_text({"packages": chosen})) is not None
+            has_folders = any(_is_local(file) for each in chosen for file in _files(each))
+            step, order = f"installing what {path.name} pins", [each.get("name", "") for each in chosen]
+            installer.run(step, arguments, order, has_paths=is_local, has_folders=has_folders)
     return packages
+
+
+def python_limit(lock: Table) -> SpecifierSet:
+    """The Pythons that a pylock.toml has wheels for. `pip lock` says in no other way which one it ran on."""
+    if lock.get("kind") != "pylock":
+        return SpecifierSet()
+    minors = set(_MINORS)
+    for package in Section.of(Path(lock["path"])).items("packages", "name"):
+        if "sdist" not in package and "marker" not in package:
+            files = [*package.items("wheels", "url"), *filter(None, [package.table("archive")])]
+            names = [str(file.get("name") or file.get("url") or file.get("path")) for file in files]
+            minors &= set().union(*map(_minors_of, names)) or minors
+    if not minors or len(minors) == len(_MINORS):
+        return SpecifierSet()
+    holes = [f"!=3.{minor}.*" for minor in range(min(minors), max(minors)) if minor not in minors]
+    return SpecifierSet(",".join([f">=3.{min(minors)}", f"<3.{max(minors) + 1}", *holes]))
+
+
+def _minors_of(file: str) -> set[int]:
+    """The minor versions of CPython 3 that can install this file, going by its name."""
+    wheel = re.search(r"-([^-/]+-[^-/]+-[^-/]+)\.whl(?:$|[?#])", file)
+    found = set() if wheel else set(_MINORS)
+    for tag in parse_tag(wheel[1]) if wheel else ():
+        if match := re.fullmatch(r"(cp|py)3(\d*)", tag.interpreter):
+            is_exact = match[1] == "cp" and match[2] and tag.abi != "abi3"
+            found.update([int(match[2])] if is_exact else range(int(match[2] or 0), _MINORS.stop))
+    return found
+
+
+def _files(package: Table) -> list[Table]:
+    return [*package.get("wheels", []), *filter(None, [package.get("sdist")])]
+
+
+def _is_local(file: Table) -> bool:
+    return "path" in file or file.get("url", "").startswith("file:")
 
 
 def install_pixis(name: str, prefix: Prefix, recipe: Recipe, packages: list[Table]) -> None:
@@ -105,16 +148,16 @@ def _exported(installer: PipInstaller, prefix: Prefix, lock: Table) -> Table:
         project["project"] = {"name": root.text("name"), "version": root.text("version", "0")}
     project["dependency-groups"] = {group: [] for group in groups}
     installer.uv.write("locked/pyproject.toml", toml_text(project))
-    installer.uv.write("locked/uv.lock", toml_text(document.values))
-    arguments = ["export", "--quiet", "--frozen", "--project=locked", f"--python={prefix.python}"]
+    folder = installer.uv.write("locked/uv.lock", toml_text(document.values)).parent
+    arguments = ["export", "--quiet", "--frozen", f"--project={folder}", f"--python={prefix.python}"]
     arguments += [
         "--no-default-groups",
-        "--output-file=locked/pylock.toml",
+        f"--output-file={folder / 'pylock.toml'}",
         *([] if root else ["--all-packages"]),
     ]
     arguments += [f"--extra={extra}" for extra in lock.get("extras", [])] + [f"--group={g}" for g in groups]
     installer.uv.run(f"reading {path.name}", arguments)
-    return load_toml(installer.uv.folder / "locked/pylock.toml")
+    return load_toml(folder / "pylock.toml")
 
 
 def _dependencies(package: Table) -> list[Section]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from pathlib import Path
 
 from ..prefix import Prefix
@@ -10,7 +11,7 @@ from ..recipes import entries
 from ..recipes.documents import Table
 from ..recipes.recipe import Recipe, uses_conda
 from ..secrets import hide
-from . import conda, locked, pip_packages
+from . import conda, installed_files, locked, pip_packages
 from .inventory import Inventory
 from .progress import report
 
@@ -37,8 +38,18 @@ def install(
     return from_lock
 
 
-def warn_of_replaced(name: str, prefix: Prefix, inventory: Inventory) -> None:
-    """Say which conda packages pip has replaced. conda's others were built against its own version."""
+def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> None:
+    """Say which packages ship the same files, and which conda packages pip has replaced."""
+    for rivals, paths in installed_files.overlaps(installed_files.of_all_packages(prefix)).items():
+        example = os.path.relpath(min(paths), prefix.path.resolve())
+        others = f" and {len(paths) - 1} more" if paths[1:] else ""
+        report(
+            name,
+            f"warning: {' and '.join(rivals)} ship the same files: {example}{others}. The package that was "
+            "installed last has overwritten the others' files. Keep only one of them. To leave out a pip "
+            "package that another one asks for, give the recipe 'uv': {'exclude-dependencies': [NAME]}.",
+            level=logging.WARNING,
+        )
     for package, version in sorted(conda.python_packages(prefix)):
         now = inventory.packages.get(package)
         if now is not None and now.version != version:

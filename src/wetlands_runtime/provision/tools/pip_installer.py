@@ -1,4 +1,4 @@
-"""One run of `uv pip install`, with a recipe's indexes, limits and settings.
+"""Runs of `uv pip install`, with a recipe's indexes, limits and settings.
 
 Requirements and addresses reach uv in files, so none can be taken for an option or seen in a process list.
 """
@@ -19,16 +19,24 @@ from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.documents import Table, load_toml, toml_text
-from ..recipes.indexes import index_strategy, option_values
+from ..recipes.indexes import option_values
 from ..recipes.recipe import Recipe
 from ..secrets import is_masked, without_masks
+from . import uv_install
 from .activation import activated
+from .host_variables import is_offline
 from .inventory import Inventory
+from .pip_limits import UsersLimits
+from .pip_sources import PipSources
 from .progress import report
-from .uv import Uv, user_settings
+from .uv import Uv
+from .uv_config import UvConfig
 
 # Settings that `uv pip` takes as a file of requirements.
 _LISTED_SETTINGS = ("exclude-dependencies", "build-constraint-dependencies")
+_NOT_FOUND = re.compile(
+    r"not found in|no versions? of|(is|are) available|no (usable )?wheels|Failed to (fetch|download)|etwork"
+)
 
 
 class Wanted(NamedTuple):
@@ -52,14 +60,18 @@ class PipInstaller:
         self._recipe = recipe
         self._check_path()
         # Activated, so that a package built from source finds the environment's compilers.
-        environ = activated(prefix, recipe)
-        if option_values(recipe, "--index-url"):
-            environ = {k: v for k, v in environ.items() if k not in ("UV_DEFAULT_INDEX", "UV_INDEX_URL")}
-        self._strategy, self._is_safe_rule_felt = _strategy(recipe, environ)
-        self.uv = Uv(name, environ, folder, self._settings())
+        config = UvConfig(activated(prefix, recipe))
+        self._users_limits = UsersLimits(config)
+        self._sources = PipSources(name, recipe, config)
+        self._sources.configure(config)
+        for option in ("--no-binary", "--only-binary"):
+            if option_values(recipe, option):
+                config.drop(option[2:])
+        config.overrule(self._settings())
+        self.uv = Uv(name, config, folder)
 
     def explain_indexes(self) -> None:
-        if self._is_safe_rule_felt:
+        if self._sources.is_safe_rule_felt:
             report(
                 self._name,
                 "several indexes: each package comes from the first index that has it (first-index), even if "
@@ -76,7 +88,50 @@ class PipInstaller:
         self, step: str, wanted: Sequence[Wanted], flags: Sequence[str], without: Collection[str] = ()
     ) -> None:
         if wanted := [each for each in wanted if each.package not in without]:
-            self.uv.run(step, [*self._arguments(wanted, without), *flags])
+            lines = [*(each.line for each in wanted), *self._overrides]
+            lines += entries.select(self._recipe.get("constraints", []))[0]
+            order = [each.package for each in wanted if each.package]
+            has_paths = any("file:" in line for line in lines)
+            self.run(step, [*self._arguments(wanted, without), *flags], order, has_paths=has_paths)
+
+    def run(
+        self,
+        step: str,
+        arguments: list[str],
+        order: Sequence[str],
+        *,
+        has_paths: bool,
+        has_folders: bool = False,
+    ) -> None:
+        """Run a command line that installs, with what is on this machine read again.
+
+        Args:
+            step: What the build calls this.
+            arguments: `command()`, and what to install.
+            order: The packages as they are listed. Of two that ship the same file, the later one wins.
+            has_paths: Whether any package is named by a path.
+            has_folders: Whether any is named by its version, and yet lies on this machine.
+        """
+        has_folders = has_folders or self._sources.has_folders
+        try:
+            if has_paths or has_folders:
+                fresh = uv_install.rereading(self.uv, arguments, everything=has_folders)
+            else:
+                fresh = []
+            lines = uv_install.install_whole(self.uv, self._prefix, step, arguments, fresh, order)
+        except ProvisionError as error:
+            if not _NOT_FOUND.search(" ".join(str(error).split())):
+                raise
+            notes = self._sources.unused_by_uv()
+            if is_offline():
+                notes.append("WETLANDS_OFFLINE is set, so only uv's cache and local folders were searched.")
+            raise ProvisionError("\n".join([str(error), *notes])) from None
+        for line in lines:
+            unknown = re.search(r"Ignoring unknown setting `([\w-]+)", line)
+            if unknown and unknown[1] in self._settings():
+                raise ProvisionError(
+                    f"environment {self._name!r}: {line}. Upgrade uv, or remove that setting."
+                )
 
     def plan(self, wanted: Sequence[Wanted], flags: Sequence[str]) -> list[Wanted] | None:
         """The versions that `install` would add from an index, or None if it would fail."""
@@ -88,66 +143,48 @@ class PipInstaller:
         """The start of a command line that installs, with all that says how to fetch and build."""
         flags = ["pip", "install", f"--python={self._prefix.python}"]
         flags += [f"--allow-insecure-host={host}" for host in self._filled_in("--trusted-host")]
-        flags += [f"--index-strategy={self._strategy}"] if self._strategy else []
+        flags += [f"--index-strategy={self._sources.strategy}"] if self._sources.strategy else []
         flags += ["--no-index"] if option_values(self._recipe, "--no-index") else []
         for option in ("--no-binary", "--only-binary"):
             flags += [
                 f"{option}={name}" for names in self._filled_in(option) for name in names.split(",") if name
             ]
         limits = self._recipe.get("uv", {}).get("build-constraint-dependencies", [])
-        return flags + self._option_with("--build-constraints", limits)
+        return flags + self._limits("--build-constraints", limits, limits)
 
     def _arguments(self, wanted: Sequence[Wanted], without: Collection[str]) -> list[str]:
         arguments = self.command()
         arguments += ["--prerelease=allow"] if option_values(self._recipe, "--pre") else []
         arguments += ["--require-hashes"] if option_values(self._recipe, "--require-hashes") else []
-        arguments += self._option_with("--requirements", [each.line for each in wanted])
-        arguments += self._option_with(
-            "--constraints", entries.select(self._recipe.get("constraints", []))[0]
-        )
-        arguments += self._option_with("--overrides", self._overrides)
-        arguments += self._option_with(
-            "--excludes", [*self._recipe.get("uv", {}).get("exclude-dependencies", []), *without]
-        )
+        arguments.append(f"--requirements={self._file('requirements', [each.line for each in wanted])}")
+        constraints = entries.select(self._recipe.get("constraints", []))[0]
+        # A package that is tied to an index is as decided as one that is given by its address.
+        asked = [f"{each.package} @" if each.index_url else each.line for each in wanted] + self._overrides
+        excluded = [*self._recipe.get("uv", {}).get("exclude-dependencies", []), *without]
+        arguments += self._limits("--constraints", constraints, asked + constraints)
+        arguments += self._limits("--overrides", self._overrides, asked + constraints)
+        arguments += self._limits("--excludes", excluded, asked)
         if tied := self._tied(wanted):
             arguments.append(f"--requirements={self._project_with(tied)}")
         return arguments
 
-    def _option_with(self, option: str, lines: Sequence[str]) -> list[str]:
-        text = "\n".join(entries.one_line(line, option) for line in lines)
-        return [f"{option}={self.uv.write(option[2:] + '.txt', text)}"] if lines else []
+    def _limits(self, option: str, own: Sequence[str], asked: Sequence[str]) -> list[str]:
+        """The recipe's `own` lines for `option`, and those of the user's that what is `asked` leaves open."""
+        lines = [*own, *self._users_limits.lines(option, asked)]
+        files = [self._file(option[2:], lines).as_uri()] if lines else []  # uv splits a path at its spaces
+        return [f"{option}={file}" for file in files + self._users_limits.addresses(option)]
+
+    def _file(self, name: str, lines: Sequence[str]) -> Path:
+        return self.uv.write(f"{name}.txt", "\n".join(entries.one_line(line, name) for line in lines))
 
     def _settings(self) -> Table:
         settings = {k: v for k, v in self._recipe.get("uv", {}).items() if k not in _LISTED_SETTINGS}
-        searched = [
-            self._index(url) | {"explicit": False} for url in option_values(self._recipe, "--extra-index-url")
-        ]
-        searched += [
-            self._index(url) | {"default": True} for url in option_values(self._recipe, "--index-url")[-1:]
-        ]
-        # uv takes logins only from indexes that its settings list, also for the addresses in a lock.
-        others = [self._index(index["url"]) | {"explicit": True} for index in self._recipe.get("indexes", [])]
-        indexes = searched + [index for index in others if all(index["url"] != s["url"] for s in searched)]
-        names = [index.get("name") for index in indexes]
-        settings["index"] = [
-            {key: value for key, value in index.items() if key != "name" or value not in names[:at]}
-            for at, index in enumerate(indexes)
-        ]
-        settings["find-links"] = [self._usable(link) for link in option_values(self._recipe, "--find-links")]
         unisolated = self._recipe.get("no_build_isolation", [])
         settings["no-build-isolation" if unisolated is True else "no-build-isolation-package"] = unisolated
         return {key: value for key, value in settings.items() if value != []}
 
     def _filled_in(self, option: str) -> list[str]:
         return [entries.expanded(value, option) for value in option_values(self._recipe, option)]
-
-    def _usable(self, address: str) -> str:
-        where = f"environment {self._name!r}"
-        return entries.address(without_masks(entries.expanded(address, where)), where, Path())
-
-    def _index(self, url: str) -> Table:
-        details: Table = {index["url"]: index for index in self._recipe.get("indexes", [])}.get(url, {})
-        return {**details, "url": self._usable(url)}
 
     def _tied(self, wanted: Sequence[Wanted]) -> dict[str, tuple[Requirement, str]]:
         """The requirement and the index of each package that is tied to one on this machine."""
@@ -162,11 +199,12 @@ class PipInstaller:
                     )
         return tied
 
-    def _project_with(self, tied: dict[str, tuple[Requirement, str]]) -> str:
+    def _project_with(self, tied: dict[str, tuple[Requirement, str]]) -> Path:
         """A pyproject.toml that needs these packages: only there can uv be told a package's index."""
         urls = dict.fromkeys(url for _, url in tied.values())
         indexes = {
-            url: {"name": f"tied-{n}", **self._index(url), "explicit": True} for n, url in enumerate(urls)
+            url: {"name": f"tied-{n}", **self._sources.index(url), "explicit": True}
+            for n, url in enumerate(urls)
         }
         sources = {package: {"index": indexes[url]["name"]} for package, (_, url) in tied.items()}
         project = {
@@ -195,7 +233,7 @@ class PipInstaller:
         output = self.uv.folder / "pylock.override.toml"
         output.unlink(missing_ok=True)
         arguments = ["pip", "compile", "--quiet", "--no-deps", f"--python={self._prefix.python}"]
-        arguments += [f"--output-file={output.name}", self._project_with(tied)]
+        arguments += [f"--output-file={output}", str(self._project_with(tied))]
         self.uv.run(f"looking up the override {requirement}", arguments)
         [package] = load_toml(output)["packages"]
         file = (package.get("wheels") or [package["sdist"]])[-1]
@@ -213,22 +251,3 @@ class PipInstaller:
                 f"Python before 3.10 cannot install packages under {self._prefix.path}, because of the '$'. "
                 "Choose another root, or a later Python."
             )
-
-
-def _strategy(recipe: Recipe, environ: dict[str, str]) -> tuple[str | None, bool]:
-    """The rule for several indexes, if we choose it, and whether there are several under the safe rule."""
-    tables = [table for settings in user_settings(environ) for table in (settings.get("pip", {}), settings)]
-    others = [url for name in ("UV_INDEX", "UV_EXTRA_INDEX_URL") for url in environ.get(name, "").split()]
-    for table in tables:
-        listed = [
-            each for each in table.get("index", []) if not (each.get("default") or each.get("explicit"))
-        ]
-        others += [*table.get("extra-index-url", []), *(each.get("url", "") for each in listed)]
-    theirs = environ.get("UV_INDEX_STRATEGY") or next(
-        filter(None, (t.get("index-strategy") for t in tables)), None
-    )
-    ours = recipe.get("index_strategy") or (None if theirs else index_strategy(recipe, others))
-    are_several = bool(others or option_values(recipe, "--extra-index-url")) and not option_values(
-        recipe, "--no-index"
-    )
-    return ours, are_several and (ours or theirs or "first-index") == "first-index"

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import logging
-from pathlib import Path
 
-from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
-from ..recipes.documents import Table
 from ..recipes.indexes import option_values
 from ..recipes.recipe import Recipe
+from ..recipes.requirements import local_line
+from .inventory import installed_from
 from .pip_installer import PipInstaller, Wanted
 from .process import temporary_folder
 from .progress import report
@@ -24,16 +23,14 @@ def install(name: str, prefix: Prefix, recipe: Recipe, step: str = "installing p
     whole = [Wanted.of(table) for table in tables if table.get("dependencies", True)]
     alone = [Wanted.of(table) for table in tables if not table.get("dependencies", True)]
     whole += [Wanted(local_line(local), entries.package_of(local)) for local in recipe.get("local", [])]
-    # uv's cache does not see edits to sources.
-    copied = [local["name"] for local in recipe.get("local", []) if "name" in local and not local["editable"]]
     if whole or alone:
         with temporary_folder() as folder:
             installer = PipInstaller(name, prefix, recipe, folder)
             installer.explain_indexes()
-            for wanted, flags in (
-                (whole, [f"--reinstall-package={each}" for each in copied]),
-                (alone, ["--no-deps"]),
-            ):
+            for wanted, flags in ((whole, []), (alone, ["--no-deps"])):
+                # uv would take a copy that a loaded environment has already for up to date.
+                copies = installed_from(prefix, [each.line for each in wanted])
+                flags += [f"--reinstall-package={each}" for each in copies]
                 if wanted and option_values(recipe, "--prefer-binary"):
                     flags += _preferring_wheels(name, installer, wanted, flags)
                 install_in_stages(installer, recipe, step, wanted, flags)
@@ -57,20 +54,6 @@ def install_in_stages(
         for at in range(len(late) + any(each.package is None for each in wanted)):
             installer.install(early_step, named, flags, without=late[at:])
     installer.install(step, wanted, flags)
-
-
-def local_line(local: Table) -> str:
-    path = Path(local["path"])
-    if not path.exists():
-        raise ProvisionError(f"the local package {path} does not exist. Give its folder, wheel or archive.")
-    extras = f"[{','.join(local['extras'])}]" if "extras" in local else ""
-    flag = "-e " if local["editable"] else ""
-    marker = f" ; {local['marker']}" if "marker" in local else ""
-    if "name" in local and ("#" in str(path) or marker or not flag):
-        return f"{flag}{local['name']}{extras} @ {path.as_uri()}{marker}"
-    if "#" in str(path):
-        raise ProvisionError(f"uv can install {path}, with its '#', only by name. Add 'name' to its entry.")
-    return flag + path.as_uri() + extras + marker
 
 
 def _without_wheels(installer: PipInstaller, wanted: list[Wanted]) -> list[str]:

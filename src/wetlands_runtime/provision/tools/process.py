@@ -1,7 +1,6 @@
 """Running another program to its end. Every tool, script and interpreter that we start goes through here.
 
-- Its output goes to a file, never a pipe. So a call ends when the program does, even if that has left
-  a server running, and the server can go on writing.
+- A call ends when the program does, even if the program has left a server running.
 - If the call is interrupted, the program dies with all that it has started.
 """
 
@@ -16,19 +15,19 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, Union
+from typing import Any, NamedTuple, Union
 
 from wetlands_transfer.engine import scratch
 
 from ..errors import ProvisionError
 from .host_variables import inherited, past_a_shell
+from .output import Text, opened
 from .progress import check_canceled, report
 
 CommandLine = Union[str, Sequence[Union[str, Path]]]  # one string only for cmd.exe, which parses its own
 
 _QUOTED_LINES = 200
 _KEPT_LINES = 10_000
-_POLL_SECONDS = 0.05
 _DYING_SECONDS = 2.0
 
 
@@ -50,13 +49,33 @@ def temporary_folder() -> Iterator[Path]:
         scratch.remove(path)
 
 
+def _as_it_is(piece: Text) -> list[str]:
+    return [piece.text]
+
+
 def run(
-    name: str, step: str, command: CommandLine, environ: Mapping[str, str], cwd: Path | None = None
+    name: str,
+    step: str,
+    command: CommandLine,
+    environ: Mapping[str, str],
+    *,
+    reader: Callable[[Text], list[str]] = _as_it_is,
+    as_terminal: bool = False,
 ) -> list[str]:
-    """Run one `step` (a phrase like "installing pip packages") of a build. Show and return its output."""
+    """Run one `step` (a phrase like "installing pip packages") of a build. Show and return its output.
+
+    The `reader` turns each piece of output into the lines to show.
+    """
     report(name, step, is_step=True)
+
+    def shown(piece: Text) -> list[str]:
+        lines = reader(piece)
+        for line in lines:
+            report(name, f"  {line}")
+        return lines
+
     try:
-        status, lines = call(command, environ, cwd, on_line=lambda line: report(name, f"  {line}"))
+        status, lines = call(command, environ, reader=shown, as_terminal=as_terminal)
     except OSError as error:
         raise ProvisionError(f"environment {name!r}: {step} could not start: {error}") from error
     if status:
@@ -71,36 +90,33 @@ def run(
 def call(
     command: CommandLine,
     environ: Mapping[str, str] | None = None,
-    cwd: Path | None = None,
     *,
-    on_line: Callable[[str], None] = lambda line: None,
+    reader: Callable[[Text], list[str]] = _as_it_is,
+    as_terminal: bool = False,
     timeout: float = float("inf"),
 ) -> Finished:
     """Run `command` and wait for it. Raises OSError if it cannot start, or takes over `timeout` seconds."""
     check_canceled()
     deadline = time.monotonic() + timeout
     lines: collections.deque[str] = collections.deque(maxlen=_KEPT_LINES)
-    with temporary_folder() as folder:
-        log, status_file = folder / "output", folder / "status"
-        with log.open("ab") as output, log.open("rb") as reader:
-            environ = past_a_shell(inherited() if environ is None else environ)
-            cwd = cwd or (None if _has_working_directory() else folder)
-            process = _start(command, status_file, env=environ, cwd=cwd, stdout=output)
-            try:
-                while True:
-                    with contextlib.suppress(subprocess.TimeoutExpired):
-                        process.wait(_POLL_SECONDS)
-                    for line in _new_lines(reader, is_last=process.returncode is not None):
-                        lines.append(line)
-                        on_line(line)
-                    if process.returncode is not None:
-                        break
-                    check_canceled()
-                    if time.monotonic() > deadline:
-                        raise TimeoutError(f"it gave no answer in {timeout:g} s")
-            except BaseException:
-                _kill_tree(process)
-                raise
+    with temporary_folder() as folder, opened(folder, as_terminal=as_terminal) as output:
+        status_file = folder / "status"
+        environ = past_a_shell(inherited() if environ is None else environ)
+        cwd = None if _has_working_directory() else folder
+        process = _start(command, status_file, env=environ, cwd=cwd, stdout=output.descriptor)
+        try:
+            while True:
+                for text, is_drawing in output.read(process):
+                    if text.strip():
+                        lines += reader(Text(text.rstrip(), is_drawing))
+                if process.returncode is not None:
+                    break
+                check_canceled()
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"it gave no answer in {timeout:g} s")
+        except BaseException:
+            _kill_tree(process)
+            raise
         status = int(status_file.read_text() or 1) if status_file.exists() else process.returncode
     return Finished(status, list(lines))
 
@@ -122,17 +138,6 @@ def _start(command: CommandLine, status_file: Path, **options: Any) -> subproces
         command = ["/bin/sh", "-c", '"$@"; echo $? > "$0"', status_file, *command]
         options["preexec_fn"] = lambda: signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     return subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.STDOUT, **options)
-
-
-def _new_lines(reader: BinaryIO, *, is_last: bool) -> list[str]:
-    """The lines written since the last look. An unfinished one waits for its end, or the program's."""
-    size = os.fstat(reader.fileno()).st_size
-    start = reader.tell() if reader.tell() <= size else 0  # `> /dev/stderr` empties the file
-    reader.seek(start)
-    data = reader.read(size - start)
-    end = len(data) if is_last else max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
-    reader.seek(start + end)
-    return [line.decode("utf-8", "replace").rstrip() for line in data[:end].splitlines() if line.strip()]
 
 
 def _kill_tree(process: subprocess.Popen[bytes]) -> None:

@@ -23,6 +23,7 @@ class Watcher(NamedTuple):
     """The callbacks of whoever follows the builds of one thread."""
 
     on_step: Callable[[str], None]
+    on_amount: Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
     is_canceled: Callable[[], bool]
 
 
@@ -36,6 +37,16 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def is_watched() -> bool:
+    return _watcher.get() is not None
+
+
+def report_amount(message: str, current: int, maximum: int) -> None:
+    """Tell the watcher how far a step has come. This is neither printed nor logged."""
+    if (watcher := _watcher.get()) is not None:
+        watcher.on_amount(message, current, maximum)
 
 
 def check_canceled() -> None:

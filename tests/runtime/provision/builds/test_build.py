@@ -18,6 +18,8 @@ from support import is_alive, kill_group, packages
 from support.offline import builds
 from support.packages import versions
 
+pytestmark = pytest.mark.any_host
+
 CREATE = """
 import json, sys
 from wetlands_runtime import EnvironmentManager

@@ -10,6 +10,8 @@ from wetlands_runtime import ProvisionError
 
 from support.packages import versions
 
+pytestmark = pytest.mark.any_host
+
 RECIPE = {"pip": ["reed"]}
 LOSSES = ["pyvenv.cfg", "**/site-packages", "**/mud.py", "**/mud-*.dist-info", "**/reed-*.dist-info/RECORD"]
 

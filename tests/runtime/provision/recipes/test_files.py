@@ -6,6 +6,8 @@ from wetlands_runtime.provision.errors import ProvisionError
 from wetlands_runtime.provision.recipes import entries
 from wetlands_runtime.provision.recipes.recipe import parse
 
+pytestmark = pytest.mark.system
+
 SAMPLES = {
     "requirements.txt": (
         "numpy>=1.24  # café\n\nscikit-image \\\n  ==0.24.0\n",

@@ -8,6 +8,8 @@ from wetlands_runtime.provision.recipes.recipe import parse
 
 from support.packages import write
 
+pytestmark = pytest.mark.system
+
 HERE = entries.this_subdir()
 WORKSPACE = f'[workspace]\nchannels = ["forge"]\nplatforms = ["{HERE}"]\n'
 

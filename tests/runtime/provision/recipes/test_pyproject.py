@@ -6,6 +6,8 @@ from wetlands_runtime.provision.recipes.recipe import parse, same
 
 from support.packages import write
 
+pytestmark = pytest.mark.system
+
 PARTS = """
     [project]
     name = "Seg_App"

@@ -7,6 +7,8 @@ from wetlands_runtime.provision.errors import ProvisionError
 from wetlands_runtime.provision.recipes import entries, recipe
 from wetlands_runtime.provision.tools import conda
 
+pytestmark = pytest.mark.system
+
 ELSEWHERE = "win-arm64" if SYSTEM != "windows" else "osx-64"
 
 

@@ -12,6 +12,8 @@ from wetlands_runtime.provision.recipes.entries import this_subdir
 from support import packages
 from support.packages import simple_index, source_package, versions, write
 
+pytestmark = pytest.mark.any_host
+
 PIXI_LOCK = """
 import asyncio, os, sys, rattler
 path, channel, wheel = sys.argv[1:]

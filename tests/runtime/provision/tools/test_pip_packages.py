@@ -9,7 +9,7 @@ from wetlands_runtime import ProvisionError
 from support import packages
 from support.packages import simple_index, source_package, versions, write
 
-pytestmark = pytest.mark.usefixtures("general")
+pytestmark = [pytest.mark.usefixtures("general"), pytest.mark.any_host]
 
 
 def test_a_package_tied_to_an_index_comes_from_it_in_builds_installs_and_exports(builder, tmp_path):

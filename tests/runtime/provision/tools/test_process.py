@@ -14,7 +14,10 @@ from wetlands_runtime.provision.tools import interpreters, process
 
 from support import packages
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="POSIX shells and signals")
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="POSIX shells and signals"),
+    pytest.mark.any_host,
+]
 
 # It holds the output that it inherited, and writes to it, until it is killed.
 SERVER = '(while :; do echo serving; echo >> "$SERVERS.beats"; sleep 0.05; done) & echo $! >> "$SERVERS"'

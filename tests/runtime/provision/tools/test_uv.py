@@ -14,6 +14,8 @@ from support import packages
 from support.offline import builds
 from support.packages import ask, versions
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.needs("pythons")
 def test_a_build_has_the_python_and_packages_asked_for_and_nothing_of_the_host(builder):

@@ -1,0 +1,143 @@
+"""Where pip packages may come from: a recipe's indexes and folders, ahead of the user's own."""
+
+from __future__ import annotations
+
+import configparser
+import contextlib
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..recipes import entries
+from ..recipes.documents import Table
+from ..recipes.indexes import index_strategy, option_values
+from ..recipes.recipe import Recipe
+from ..secrets import without_masks
+from .uv_config import UvConfig
+
+# pip's settings that name a place, and uv's variable for each.
+_PIPS = {"index-url": "UV_DEFAULT_INDEX", "extra-index-url": "UV_INDEX", "find-links": "UV_FIND_LINKS"}
+
+
+class PipSources:
+    """The sources of one recipe's packages.
+
+    Attributes:
+        strategy: The rule for several indexes, if the recipe decides it.
+        is_safe_rule_felt: Whether there are several indexes, under the rule first-index.
+        has_folders: Whether any source is a folder on this machine.
+    """
+
+    def __init__(self, name: str, recipe: Recipe, config: UvConfig) -> None:
+        self._where = f"environment {name!r}"
+        self._recipe = recipe
+        self._environ = dict(config.environ)
+        self._main = [self.index(url) for url in option_values(recipe, "--index-url")[-1:]]
+        self._extra = [self.index(url) for url in option_values(recipe, "--extra-index-url")]
+        self._links = [self._usable(link) for link in option_values(recipe, "--find-links")]
+        tables = entries.tables_here(recipe.get("pip", []) + recipe.get("overrides", []))
+        self._tied = [self.index(table["index"]) for table in tables if table.get("index")]
+        users = config.copy()
+        self._users, self._users_links = users.take_indexes(), users.take_links()
+        others = [each["url"] for each in self._users if not (each.get("default") or each.get("explicit"))]
+
+        # A laxer rule of the user's would let the user's indexes outbid the recipe's own.
+        theirs = None if self._main and not self._extra else config.get("index-strategy")
+        self.strategy = recipe.get("index_strategy") or (None if theirs else index_strategy(recipe, others))
+        if self._main and not theirs:
+            self.strategy = self.strategy or "first-index"
+        self._rule = self.strategy or theirs or "first-index"
+        are_several = bool(others or self._extra) and not option_values(recipe, "--no-index")
+        self.is_safe_rule_felt = are_several and self._rule == "first-index"
+        indexes = self._main + self._extra + self._tied + self._users
+        self._all = [*self._links, *self._users_links, *(each["url"] for each in indexes)]
+        self.has_folders = any(url.startswith("file:") for url in self._all)
+
+    def index(self, url: str) -> Table:
+        """One of the recipe's indexes, as uv's settings describe it."""
+        details: Table = {index["url"]: index for index in self._recipe.get("indexes", [])}.get(url, {})
+        return {**details, "url": self._usable(url)}
+
+    def configure(self, config: UvConfig) -> None:
+        """Put the recipe's sources into `config`, ahead of the user's."""
+        described = [self.index(index["url"]) for index in self._recipe.get("indexes", [])]
+        config.take_links()
+        links = self._users_links
+        if self._main or self._extra or self._tied or described:
+            config.take_indexes()
+            searched = [index | {"explicit": False} for index in self._extra] + self._main
+            users = self._users
+            if self._main or self._extra or self._tied:
+                config.drop("torch-backend")
+            is_closed = any(config.take("no-index")[:1])  # then the recipe's indexes are the only ones
+            if self._main and not option_values(self._recipe, "--no-index"):
+                # uv prefers a newer version in a folder to any index, so the folders become indexes.
+                users, links = [{"url": link, "format": "flat"} for link in links] + users, []
+            if self._main or is_closed:
+                is_only = self._rule == "unsafe-best-match" or any(i.get("explicit") for i in self._main)
+                searched += [
+                    index
+                    for index in users
+                    if not (is_only or index.get("default") or index.get("explicit"))
+                    and not (is_closed and index in self._users)
+                ]
+                users = [index | {"explicit": True, "default": False} for index in self._users]
+                searched = searched or [(self._tied + described)[0] | {"explicit": True}]
+                searched[-1] = searched[-1] | {"default": True}  # in place of PyPI
+            # uv takes logins only from indexes that its settings list, also for the addresses in a lock.
+            known = [index["url"] for index in searched]
+            listed = searched + [i | {"explicit": True} for i in described if i["url"] not in known] + users
+            names = [index.get("name") for index in listed]
+            config.table["index"] = [  # an explicit index needs a name, and no two may have the same one
+                index if names[at] not in (None, *names[:at]) else index | {"name": f"unnamed-{at}"}
+                for at, index in enumerate(listed)
+            ]
+        config.table["find-links"] = self._links + links
+
+    def unused_by_uv(self) -> list[str]:
+        """A sentence for each place that pip is set up to use, and that this build has not searched."""
+        searched = {url.rstrip("/") for url in self._all}
+        return [
+            f"{origin} sets pip's {key} to {url}, and builds do not read pip's settings. "
+            f"To use it, set {_PIPS[key]} to the same, or add '--{key} {url}' to the recipe."
+            for key, (origin, value) in _pips_settings(self._environ).items()
+            for url in value.split()
+            if entries.address(url, origin, Path()).rstrip("/") not in searched | {"https://pypi.org/simple"}
+        ]
+
+    def _usable(self, address: str) -> str:
+        return entries.address(without_masks(entries.expanded(address, self._where)), self._where, Path())
+
+
+def _pips_settings(environ: Mapping[str, str]) -> dict[str, tuple[str, str]]:
+    """The places that pip's configuration names, each with the file or the variable that decides it."""
+    found = {}
+    for file in _pips_files(environ):
+        parser = configparser.RawConfigParser(strict=False)
+        with contextlib.suppress(configparser.Error, UnicodeError):
+            parser.read(file, "utf-8-sig")
+        for section in filter(parser.has_section, ("global", "install")):
+            values = {key.replace("_", "-").lstrip("-"): value for key, value in parser.items(section)}
+            found.update({key: (file, values[key]) for key in _PIPS if key in values})
+    for key in _PIPS:
+        if value := environ.get(name := "PIP_" + key.upper().replace("-", "_")):
+            found[key] = name, value
+    return found
+
+
+def _pips_files(environ: Mapping[str, str]) -> list[str]:
+    """The files that pip reads, the weakest first."""
+    if (named := environ.get("PIP_CONFIG_FILE", "")) == os.devnull:
+        return []
+    home = os.path.expanduser("~")
+    if sys.platform == "win32":
+        name = "pip.ini"
+        folders = [f"{top}/pip" for top in (environ.get("PROGRAMDATA"), home, environ.get("APPDATA")) if top]
+    else:
+        name = "pip.conf"
+        folders = [f"{top}/pip" for top in (environ.get("XDG_CONFIG_DIRS") or "/etc/xdg").split(":")]
+        folders += ["/etc", "/Library/Application Support/pip", f"{home}/.pip"]
+        folders += [f"{environ.get('XDG_CONFIG_HOME') or home + '/.config'}/pip"]
+        folders += [f"{home}/Library/Application Support/pip"]
+    return [os.path.join(folder, name) for folder in (*folders, sys.prefix)] + [named]

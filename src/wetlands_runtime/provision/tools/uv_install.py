@@ -1,0 +1,73 @@
+"""Making sure that a run of `uv pip install` leaves fresh and whole packages, whatever uv's cache holds.
+
+uv does not notice an edit to a folder or a wheel that it has cached, nor a file that its cache has lost.
+And it installs packages side by side, so two that ship the same files come out mixed.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from packaging.utils import canonicalize_name
+
+from ..errors import ProvisionError
+from ..prefix import Prefix
+from . import installed_files
+from .progress import report
+from .uv import Uv
+
+_ADDED = re.compile(r" [+~] ([\w.-]+)(?:==| @ )")
+_CULPRIT = re.compile(r"Failed to (?:install: |[a-z ]+ `)([A-Za-z0-9][\w.-]*?)(?:==| @ |-\d\S*\.whl)")
+_LOST_FROM_CACHE = re.compile(
+    r"(?s)Missing \.dist-info directory|[\\/](?:archive|sdists|wheels)-v\d+[\\/].*"
+    r"(?:\(os error [23]\)|does not appear to be a Python project)"
+)
+
+
+def rereading(uv: Uv, arguments: list[str], *, everything: bool) -> list[str]:
+    """The packages that uv would take from a path, or `everything` that it would install."""
+    lines = uv.ask([*arguments, "--dry-run"]).lines
+    return _added(line for line in lines if everything or "file:" in line)
+
+
+def install_whole(
+    uv: Uv, prefix: Prefix, step: str, arguments: list[str], fresh: Sequence[str], order: Sequence[str]
+) -> list[str]:
+    """Install, with the `fresh` packages read again. Return uv's output."""
+    cleaned: set[str] = set()
+    added: set[str] = set()
+    while True:
+        try:
+            lines = uv.run(step, arguments + _again(fresh))
+        except ProvisionError as error:
+            is_caches_fault = _LOST_FROM_CACHE.search(str(error))
+            damaged = {str(canonicalize_name(name)) for name in _CULPRIT.findall(str(error))} - cleaned
+            if not (is_caches_fault and damaged):
+                raise
+            fresh = sorted({*fresh, *damaged})
+        else:
+            added.update(_added(lines))
+            packages = installed_files.of_pip_packages(prefix, added)
+            if not (damaged := set(installed_files.incomplete(packages)) - cleaned):
+                break
+            fresh = sorted(damaged)
+        report(uv.name, f"uv's cache has lost files of {', '.join(sorted(damaged))}: fetching them again")
+        uv.ask(["cache", "clean", "--force", *damaged])  # without force it waits for any `uv run` to end
+        cleaned |= damaged
+
+    def rank(name: str) -> tuple[int, str]:
+        return (order.index(name) if name in order else -1), name
+
+    for winner in sorted({max(names, key=rank) for names in installed_files.overlaps(packages)}, key=rank):
+        uv.run(f"installing {winner} again, over the files of its rivals", arguments + _again([winner]))
+    return lines
+
+
+def _added(lines: Iterable[str]) -> list[str]:
+    return [canonicalize_name(match[1]) for match in map(_ADDED.match, lines) if match]
+
+
+def _again(names: Iterable[str]) -> list[str]:
+    """Unlike --refresh-package, this is allowed offline."""
+    return [f"--reinstall-package={name}" for name in names]
