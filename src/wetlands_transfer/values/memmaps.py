@@ -11,6 +11,7 @@ import contextlib
 import mmap
 import os
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, address_of, damaged, field, is_raw_array, reach, strided_view
@@ -72,6 +73,14 @@ def follow(payload: dict[str, Any]) -> Array:
             "call has started, on a disk that both sides see, or send np.array(view), which is a copy."
         ) from error
     return strided_view(layout, MappedBytes(mapping, high - start).as_bytes(), offset - start, strides)
+
+
+def part(reference: dict[str, Any], box: Sequence[tuple[int, int]]) -> dict[str, Any]:
+    """The reference to a part of the array, given as a start and a stop for each axis."""
+    dtype, _, order = reference["layout"]
+    skipped = sum(start * stride for (start, _), stride in zip(box, reference["strides"]))
+    shape = tuple(stop - start for start, stop in box)
+    return {**reference, "layout": (dtype, shape, order), "offset": reference["offset"] + skipped}
 
 
 def status_of(path: str) -> os.stat_result:

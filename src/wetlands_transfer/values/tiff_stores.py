@@ -1,55 +1,124 @@
-"""The zarr store that tifffile makes of an image in a TIFF, as a place in that file."""
+"""The zarr store that tifffile makes of an image in a TIFF, as a place in that file.
+
+An image may lie in several files, and tifffile may find other images in a file than it did before, if it is
+opened with other options or by another version. So an image is known by where all its pages lie, and the
+sender refers to it only after finding it again in the way that the receiver will.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
+import json
 import os
 from typing import Any
 
+_FOUND = "_wetlands_place"  # the attribute in which a store remembers its place, since finding that is slow
+
 
 def is_tiff_store(store: Any) -> bool:
-    return type(store).__name__ == "ZarrTiffStore" and type(store).__module__.startswith("tifffile.")
+    return type(store).__name__ == "ZarrTiffStore" and is_of_tifffile(store)
+
+
+def is_of_tifffile(store: Any) -> bool:
+    return type(store).__module__.startswith("tifffile.")
+
+
+def file_of(store: Any) -> str:
+    """The file that the image's first page is in."""
+    return str(store._data[0].keyframe.parent.filehandle.path)
 
 
 def describe(store: Any) -> tuple[str, dict[str, Any]] | None:
-    """The file's path, and what `reopen` needs. None if the store reads no file that has a name."""
-    image = store._data[0]
-    file = image.keyframe.parent
-    path = file.filehandle.path
-    if not os.path.isfile(path) or os.path.getsize(path) != file.filehandle.size:  # a part of another file
+    """A file's path, and what `reopen` needs. None if opening a file by its name gives no such image."""
+    handle = store._data[0].keyframe.parent.filehandle
+    try:
+        status = os.stat(handle.path)
+        if status.st_size != handle.size:  # it is a part of another file
+            return None
+        if not handle.closed:
+            handle.flush()
+            if not os.path.samestat(status, os.fstat(handle.fileno())):
+                return None
+    except (OSError, ValueError):
         return None
-    first = _first_page(image)
-    options = {"fillvalue": store._fillvalue, "chunkmode": int(store._chunkmode)}
-    if getattr(store, "_squeeze", None) is not None:
-        options["squeeze"] = store._squeeze
-    return path, {
-        "mark": _mark_of(image),
-        "page": first.index if image.size == first.keyframe.size else None,
-        "is_pyramid": len(store._data) > 1 or bool(getattr(store, "_multiscales", False)),
-        "options": options,
-    }
-
-
-def _first_page(image: Any) -> Any:
-    return next(page for page in image.pages if page is not None)
-
-
-def _mark_of(image: Any) -> tuple[int, int]:
-    """What tells an image from the others in its file, however a version of tifffile numbers them."""
-    return int(_first_page(image).dataoffsets[0]), int(image.size)
+    if _FOUND not in vars(store):
+        vars(store)[_FOUND] = _find(store)
+    found: tuple[str, dict[str, Any]] | None = vars(store)[_FOUND]
+    return found
 
 
 def reopen(path: str, place: dict[str, Any]) -> Any:
-    """The same store, for reading. It opens the file again whenever it needs it."""
+    """The same store, for reading. It opens the files again whenever it needs them."""
     import tifffile
 
+    options = place["options"]
     with tifffile.TiffFile(path) as file:
-        for series in file.series:
+        for series in file.series if place["page"] is None else ():
             for number, level in enumerate(series.levels):
-                if _mark_of(level) == place["mark"]:
+                if int(level.size) == place["size"] and _mark_of(level) == place["mark"]:
                     if place["is_pyramid"]:
-                        return level.aszarr(multiscales=True, **place["options"])
-                    return series.aszarr(level=number, **place["options"])
-        page = file.pages[place["page"]] if isinstance(place["page"], int) else None
-        if page is None or page.dataoffsets[0] != place["mark"][0]:
-            raise ValueError("the file no longer holds this image")
-        return page.aszarr(**place["options"])
+                        return level.aszarr(multiscales=True, **options)
+                    return series.aszarr(level=number, **options)
+        if place["page"] is not None:
+            store = file.pages[place["page"]].aszarr(**options)
+            if _mark_of(store._data[0]) == place["mark"]:
+                return store
+    raise ValueError("the file no longer holds this image")
+
+
+def _find(store: Any) -> tuple[str, dict[str, Any]] | None:
+    image = store._data[0]
+    file = image.keyframe.parent
+    options = {"fillvalue": store._fillvalue, "chunkmode": int(store._chunkmode)}
+    if getattr(store, "_squeeze", None) is not None:
+        options["squeeze"] = store._squeeze
+    is_pyramid = len(store._data) > 1 or bool(getattr(store, "_multiscales", False))
+    if ".zattrs" in store._store and not is_pyramid:
+        options["zattrs"] = json.loads(store._store[".zattrs"])
+    # The file that was opened names the others. Older versions of tifffile call it the parent.
+    opened = getattr(file, "root", None) or getattr(file, "parent", file)
+    candidates = [(opened.filehandle.path, None)]
+    if image.size == image.keyframe.size:
+        candidates.append((file.filehandle.path, _first_page(image).index))
+    for path, page in candidates:
+        with contextlib.suppress(Exception):  # whatever the receiver would meet
+            place = {"mark": _mark_of(image), "size": int(image.size), "page": page}
+            place.update(is_pyramid=is_pyramid, options=options)
+            with contextlib.closing(reopen(path, place)) as again:
+                if _layout_of(again) == _layout_of(store):
+                    return path, place
+    return None
+
+
+def _layout_of(store: Any) -> tuple[Any, ...]:
+    """The shapes, chunks and dtypes of a store's levels, and whether their values are converted."""
+    headers = {key: text for key, text in store._store.items() if key.endswith((".zarray", "zarr.json"))}
+    return headers, getattr(store, "_transform", None) is None
+
+
+def _first_page(image: Any) -> Any:
+    return next(page for page in image if page is not None)
+
+
+def _mark_of(image: Any) -> str:
+    """A digest of the file and the offset of each page. Of contiguous pages, the first will do."""
+    is_contiguous = getattr(image, "dataoffset", None) is not None
+    with _opened(image.keyframe.parent.filehandle):
+        pages = [_first_page(image)] if is_contiguous else list(image)
+    places = [
+        None if page is None else (page.parent.filehandle.name, int(page.dataoffsets[0])) for page in pages
+    ]
+    return hashlib.sha256(json.dumps(places).encode()).hexdigest()
+
+
+@contextlib.contextmanager
+def _opened(handle: Any) -> Any:
+    was_closed = handle.closed
+    if was_closed:
+        handle.open()
+    try:
+        yield
+    finally:
+        if was_closed:
+            handle.close()

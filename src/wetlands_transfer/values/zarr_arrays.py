@@ -1,7 +1,8 @@
 """A zarr array or group, in a form that zarr 2 and zarr 3 can both open.
 
 Their own pickles load only in the same major version. What lies in a local folder, a zip file or a TIFF goes
-as a place, and no chunk is read. What lies in memory or in a worker's temporary folder is copied.
+as a place, and no chunk is read. What lies in memory or in a worker's temporary folder is copied, and so is
+whatever the receiver might read differently from that place.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Any
 from ..arrays import field
 from ..errors import TransferError
 from ..peer import Peer
-from . import temporary_folders, tiff_stores, zarr_copies
+from . import temporary_folders, tiff_stores, zarr_copies, zarr_settings
 
 
 def refer(node: Any) -> dict[str, Any] | None:
@@ -23,9 +24,12 @@ def refer(node: Any) -> dict[str, Any] | None:
         return None
     store, zarr_format = stored
     root, tiff = (tiff_stores.is_tiff_store(store) and tiff_stores.describe(store)) or (_root_of(store), None)
-    if root is None:
+    if root is None or (_is_group(node) and zarr_settings.hides_separators(node)):
         return None
     zipped = type(store).__name__ == "ZipStore"
+    writable = not (node.read_only or zipped or tiff or getattr(store, "mode", None) == "r")
+    if writable and _is_group(node):  # a receiver with zarr 3 leaves out the chunks that hold only zeros
+        zarr_settings.read_missing_chunks_as_zeros()
     return {
         "store": os.path.abspath(root),
         "zipped": zipped,
@@ -33,8 +37,21 @@ def refer(node: Any) -> dict[str, Any] | None:
         "key": node.path,
         "format": zarr_format,
         "shape": None if _is_group(node) else tuple(map(int, node.shape)),
-        "writable": not (node.read_only or zipped or tiff),
+        "writable": writable,
+        "settings": None if tiff or _is_group(node) else zarr_settings.of_array(node),
     }
+
+
+def location_of(node: Any) -> str | None:
+    """The folder or the file that holds an array or a group, even if it cannot go by reference."""
+    if not _is_node(node):
+        return None
+    store = node.chunk_store if zarr_copies.is_zarr_2() else node.store
+    store = getattr(store, "_mutable_mapping", store)
+    if tiff_stores.is_tiff_store(store):
+        return tiff_stores.file_of(store)
+    root = _root_of(store)
+    return root and os.path.abspath(root if os.path.isfile(root) else os.path.join(root, node.path))
 
 
 def follow(payload: dict[str, Any]) -> Any:
@@ -57,6 +74,7 @@ def follow(payload: dict[str, Any]) -> Any:
             node = zarr_copies.open_node(store, key, zarr_format, shape is None, writable)
         if getattr(node, "shape", None) != shape and shape is not None:
             raise ValueError(f"its shape there is {node.shape}, not {shape}")
+        node = _as_sent(node, payload.get("settings"))
     except Exception as error:
         raise TransferError(
             f"the zarr {'group' if shape is None else 'array'} {os.path.join(root, key)} cannot be opened "
@@ -74,13 +92,15 @@ def is_short_lived(node: Any) -> bool:
 
 def reduce(node: Any, peer: Peer) -> Any:
     stored = _stored(node)
-    if stored is None:
-        return NotImplemented
+    if stored is None:  # a view of zarr 2 would come out of its own pickle as the array under it
+        is_view = _is_node(node) and getattr(node, "is_view", False) is True
+        return (zarr_copies.from_contents, (zarr_copies.contents_of(node),)) if is_view else NotImplemented
     reference = refer(node)
     if reference is not None and not (peer.is_host and is_short_lived(node)):
         return follow, (reference,)
     (store, zarr_format), root = stored, _root_of(stored[0])
-    if tiff_stores.is_tiff_store(store) or (root is not None and os.path.isfile(root)):
+    is_file = tiff_stores.is_of_tifffile(store) or (root is not None and os.path.isfile(root))
+    if is_file or (_is_group(node) and zarr_settings.hides_separators(node)):
         return zarr_copies.from_contents, (zarr_copies.contents_of(node),)
     entries = (
         zarr_copies.entries_in_memory(store, node.path)
@@ -89,7 +109,23 @@ def reduce(node: Any, peer: Peer) -> Any:
     )
     if entries is None:
         return NotImplemented
-    return zarr_copies.from_entries, (entries, node.path, zarr_format, _is_group(node), not node.read_only)
+    settings = None if _is_group(node) else zarr_settings.of_array(node)
+    return _from_entries, (settings, entries, node.path, zarr_format, _is_group(node), not node.read_only)
+
+
+def _from_entries(settings: dict[str, Any] | None, *stored: Any) -> Any:
+    return _as_sent(zarr_copies.from_entries(*stored), settings)
+
+
+def _as_sent(node: Any, settings: dict[str, Any] | None) -> Any:
+    if _is_group(node) or node.fill_value is None:
+        zarr_settings.read_missing_chunks_as_zeros()
+    return node if settings is None else zarr_settings.apply(node, settings)
+
+
+def _is_node(node: Any) -> bool:
+    zarr = getattr(sys.modules.get("zarr"), "__dict__", None)
+    return zarr is not None and type(node) in (zarr.get("Array"), zarr.get("Group"))
 
 
 def _is_group(node: Any) -> bool:
@@ -98,8 +134,7 @@ def _is_group(node: Any) -> bool:
 
 def _stored(node: Any) -> tuple[Any, int] | None:
     """The store and the format of an array or a group, if they say all about it."""
-    zarr = getattr(sys.modules.get("zarr"), "__dict__", None)
-    if zarr is None or type(node) not in (zarr.get("Array"), zarr.get("Group")):
+    if not _is_node(node):
         return None
     if not zarr_copies.is_zarr_2():
         return node.store, node.metadata.zarr_format
@@ -109,7 +144,7 @@ def _stored(node: Any) -> tuple[Any, int] | None:
     if apart or is_view or node.synchronizer is not None or getattr(node, "_version", 2) != 2:
         return None
     inner = getattr(store, "_mutable_mapping", None)
-    return inner if tiff_stores.is_tiff_store(inner) else store, 2
+    return inner if tiff_stores.is_of_tifffile(inner) else store, 2
 
 
 def _root_of(store: Any) -> str | None:
@@ -121,6 +156,7 @@ def _root_of(store: Any) -> str | None:
         on_disk = not store.normalize_keys
     elif kind in ("FSStore", "FsspecStore"):
         on_disk = type(getattr(store.fs, "sync_fs", store.fs)).__name__ == "LocalFileSystem"
+        on_disk = on_disk and not getattr(store, "normalize_keys", False)
     else:
         on_disk = kind == "ZipStore" and getattr(store, "_zmode", getattr(store, "mode", None)) == "r"
     return os.fspath(store.path) if on_disk and store.path else None
