@@ -217,7 +217,11 @@ class Runner:
             return self._run_batch(function, Batch.from_blobs(blobs), constants, task)
         if call.mode == "tile":
             run_tile = importlib.import_module("wetlands_runtime.features.tiles.worker").run_tile
-            result = run_tile(values, lambda tile: self._call(function, [tile], constants, task))
+            result = run_tile(
+                values,
+                function,
+                lambda *tiles, **extra: self._call(function, [*tiles], constants, task, extra),
+            )
         else:
             result = self._call(function, values, constants, task)
         del values
@@ -228,7 +232,9 @@ class Runner:
         result = task.result.detach(result, call.result_transfer)
         return [] if task.is_canceled else task.result.pack([result], ["result"], [call.result_transfer])
 
-    def _call(self, function: Any, values: list[Any], constants: Sequence[Any], task: RunningTask) -> Any:
+    def _call(
+        self, function: Any, values: list[Any], constants: Sequence[Any], task: RunningTask, extra: Any = ()
+    ) -> Any:
         call = task.call
         kwargs: dict[str, Any] = {}
         if call.star:
@@ -237,6 +243,7 @@ class Runner:
             values = [*values, *self._unpack(task, constants)]
         if call.keywords:
             values, kwargs = _split(values, call.keywords)
+        kwargs.update(extra)
         if self._nested is not None:
             self._nested.expect(function)
             function = function if call.module else self._nested.stoppable(function)

@@ -22,6 +22,8 @@ from wetlands_transfer.strategies import FileTransfer, ImageIOTransfer, ZarrTran
 from support import assert_same
 from support.disk import modes_under, prepared
 
+pytestmark = pytest.mark.system
+
 IMAGE = np.arange(60_000, dtype="u2").reshape(200, 300)
 MAKERS = {
     "file": FileTransfer,

@@ -1,14 +1,15 @@
-"""Where the tiles of an image lie. There is no I/O here."""
+"""Where the tiles lie in the first image, and which part of another array belongs to each."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
 
-from ...pool.options import is_count
-from .worker import Box
+from .boxes import Box, Span, slices, text_of
+from .place import TilePlace
 
 
 class Tile(NamedTuple):
@@ -18,7 +19,7 @@ class Tile(NamedTuple):
         number: Its place in the order of the grid.
         position: Its place along each axis.
         core: The part of the image that it gives the result for.
-        seen: That part with its overlap.
+        seen: The core with its overlap, and with any padding.
     """
 
     number: int
@@ -28,78 +29,88 @@ class Tile(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"tile {self.number} at [{', '.join(f'{start}:{stop}' for start, stop in self.core)}]"
+        return f"tile {self.number} at {text_of(self.core)}"
 
-    def inside(self, box: Box) -> Box:
-        """A box of the image, counted from the corner of what the tile sees."""
-        return tuple((start - origin, stop - origin) for (start, stop), (origin, _) in zip(box, self.seen))
+    @property
+    def place(self) -> TilePlace:
+        return TilePlace(self.number, slices(self.core), slices(self.seen))
 
-    def outside(self, box: Box) -> Box:
-        return tuple((start + origin, stop + origin) for (start, stop), (origin, _) in zip(box, self.seen))
+
+class Cuts(NamedTuple):
+    """The way that one axis is cut. An axis that stays whole has one step of its full length."""
+
+    length: int
+    step: int
+    overlap: int = 0
+    is_padded: bool = False
+
+    @property
+    def pieces(self) -> int:
+        return -(-self.length // self.step)
+
+    @property
+    def padding(self) -> Span:
+        """How much is added before the axis, and how much after it."""
+        return (self.overlap, self.overlap + -self.length % self.step) if self.is_padded else (0, 0)
+
+    def core(self, at: int) -> Span:
+        return at * self.step, min((at + 1) * self.step, self.length)
+
+    def seen(self, at: int) -> Span:
+        start, stop = at * self.step - self.overlap, (at + 1) * self.step + self.overlap
+        return (start, stop) if self.is_padded else (max(start, 0), min(stop, self.length))
+
+    def around_seam(self, at: int, side: int) -> Span:
+        """What a piece and its neighbour both see of their two cores. `side` is -1 or 1, or 0 for no seam."""
+        if not side:
+            return self.core(at)
+        seam, reach = (at + (side > 0)) * self.step, min(self.overlap, self.step)
+        return seam - reach, min(seam + reach, self.length)
 
 
 class Grid:
-    """The tiles of an image of some shape, made one at a time."""
+    """The tiles of an image, made one at a time."""
 
-    def __init__(self, shape: Sequence[int], tile: Any, overlap: Any) -> None:
-        self.shape = tuple(map(int, shape))
-        self.tile = _for_each_axis("tile", tile, self.shape, 1)
-        self.overlap = _for_each_axis("overlap", overlap, self.shape, 0)
-        self.counts = tuple(-(-size // step) for size, step in zip(self.shape, self.tile))
-
-    def __len__(self) -> int:
-        return math.prod(self.counts)
+    def __init__(self, cuts: list[Cuts]) -> None:
+        self.cuts = cuts
+        self.counts = tuple(each.pieces for each in cuts)
+        self.strides = tuple(math.prod(self.counts[axis + 1 :]) for axis in range(len(cuts)))
 
     def __iter__(self) -> Iterator[Tile]:
         for number, position in enumerate(itertools.product(*map(range, self.counts))):
-            core = tuple(self._span(axis, at, 0) for axis, at in enumerate(position))
-            seen = tuple(self._span(axis, at, self.overlap[axis]) for axis, at in enumerate(position))
+            core = tuple(cuts.core(at) for cuts, at in zip(self.cuts, position))
+            seen = tuple(cuts.seen(at) for cuts, at in zip(self.cuts, position))
             yield Tile(number, position, core, seen)
 
-    def borders(self, tile: Tile) -> dict[tuple[int, int], Box]:
-        """What the tile and its neighbour both see, by axis and side: 0 is before it, and 1 after."""
-        found = {}
-        for axis, at in enumerate(tile.position):
-            for side, first in enumerate((at - 1, at)):
-                if self.overlap[axis] and 0 <= first < self.counts[axis] - 1:
-                    before, after = (
-                        self._span(axis, each, self.overlap[axis]) for each in (first, first + 1)
-                    )
-                    found[axis, side] = (*tile.seen[:axis], (after[0], before[1]), *tile.seen[axis + 1 :])
-        return found
-
-    def _span(self, axis: int, at: int, margin: int) -> tuple[int, int]:
-        step = self.tile[axis]
-        return max(at * step - margin, 0), min((at + 1) * step + margin, self.shape[axis])
+    def neighbours(self, tile: Tile) -> Iterator[tuple[int, tuple[int, ...], Box]]:
+        """For each adjacent tile that overlaps this one, diagonal ones too: its number, its side along
+        each axis, and the border around the seam between the two.
+        """
+        choices = [
+            [side for side in (-1, 0, 1) if not side or (cuts.overlap and 0 <= at + side < cuts.pieces)]
+            for cuts, at in zip(self.cuts, tile.position)
+        ]
+        for sides in filter(any, itertools.product(*choices)):
+            number = tile.number + sum(side * stride for side, stride in zip(sides, self.strides))
+            yield number, sides, tuple(map(Cuts.around_seam, self.cuts, tile.position, sides))
 
 
-def split(box: Box, unit: Sequence[int], shape: Sequence[int]) -> tuple[Box | None, list[Box]]:
-    """The part of a box that is whole units of an array of that shape, if there is any, and the rest."""
-    whole = tuple(
-        (start + -start % step, stop if stop == size else stop - stop % step)
-        for (start, stop), step, size in zip(box, unit, shape)
+class ArrayAxis(NamedTuple):
+    """An axis of an image or of a result.
+
+    Attributes:
+        along: The axis of the grid that cuts it. None if it is passed whole.
+        scale: How many of its pixels there are to one of the grid's.
+    """
+
+    length: int
+    along: int | None = None
+    scale: Fraction = Fraction(1)
+
+
+def projected(box: Box, axes: list[ArrayAxis]) -> Box:
+    """The part of an array with these axes that belongs to a box of the grid."""
+    return tuple(
+        (0, length) if along is None else (int(box[along][0] * scale), math.ceil(box[along][1] * scale))
+        for length, along, scale in axes
     )
-    if any(start >= stop for start, stop in whole):
-        return None, [box]
-    return whole, [
-        (*whole[:axis], ends, *box[axis + 1 :])
-        for axis in range(len(box))
-        for ends in ((box[axis][0], whole[axis][0]), (whole[axis][1], box[axis][1]))
-        if ends[0] < ends[1]
-    ]
-
-
-def _for_each_axis(name: str, value: Any, shape: tuple[int, ...], least: int) -> tuple[int, ...]:
-    is_list = isinstance(value, (tuple, list)) or getattr(value, "ndim", 0) == 1
-    sizes = list(value) if is_list else [value]
-    if not all(size is None or is_count(size, least) for size in sizes):
-        raise ValueError(
-            f"map_tiles: {name} is {value!r}. Give whole numbers, at least {least}, or None for a whole axis."
-        )
-    if is_list and len(sizes) != len(shape):
-        raise ValueError(
-            f"map_tiles: {name} is {value!r}, and the image has shape {shape}. Give one number, or one for "
-            f"each of its {len(shape)} axes."
-        )
-    sizes = sizes if is_list else sizes * len(shape)
-    return tuple(max(extent, least) if size is None else int(size) for size, extent in zip(sizes, shape))

@@ -1,4 +1,4 @@
-"""One `map_tiles`. The host reads and writes only what workers cannot, and only on its caller's thread.
+"""One `map_tiles`. The host reads and writes only what workers cannot, and only on the thread of `run`.
 
 Labels take two passes. In the first, each tile's own numbers go into `out`. In the second they are replaced.
 """
@@ -7,144 +7,195 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import os
-from typing import Any
+from typing import Any, Callable
 
 import numpy as np
 
-from wetlands_transfer.engine import Packer, scratch
-
 from ...calls import progress as bars
-from ...calls.options import CallOptions, PoolSource
-from ...pool.control import JobControl
-from ...pool.job import Job
-from . import stores
-from . import worker as in_worker
-from .grid import Grid, Tile
+from . import images
+from .aliasing import Footprint, are_one
+from .axes import Axes
+from .boxes import Box
+from .grid import Tile
+from .jobs import TileJobs
 from .labels import LabelJoiner
-from .stores import Store
-from .window import TileWindow
-from .worker import Box, TileOrder, fitted, slices
+from .orders import TileAnswer, TileOrder
+from .outputs import ArrayOutput, ListOutput
+from .sources import ImageSource
+from .tiling import Tiling
 
 
 class TiledRun:
-    """An image, its tiles and where the results go. Making one checks those, and starts nothing."""
+    """The images, their tiles and where the results go. Making one checks those, and starts nothing.
 
-    def __init__(self, image: Any, tile: Any, overlap: Any, out: Any, *, labels: bool) -> None:
-        self._image = stores.checked_image(image)
-        grid = self._grid = Grid(self._image.shape, tile, overlap)
-        if out is not None:
-            stores.check_out(out, grid.shape, labels=labels)
-        for axis, count in enumerate(grid.counts if labels else ()):
-            if count > 1 and grid.tile[axis] > 1 and not grid.overlap[axis]:
-                raise ValueError(
-                    f"map_tiles: labels=True joins objects where tiles overlap, and on axis {axis} they do "
-                    "not. Give an overlap of at least 1."
-                )
-        self._out = out
-        self._is_new = out is None
-        self._joiner = LabelJoiner(grid) if labels else None
+    Attributes:
+        count: How many tiles are to run.
+    """
+
+    def __init__(
+        self,
+        image: Any,
+        tile: Any,
+        overlap: Any,
+        out: Any,
+        *,
+        labels: bool = False,
+        progress: bool = False,
+        axes: Any = None,
+        scale: Any = 1,
+        pad: Any = None,
+        where: Any = None,
+    ) -> None:
+        self._sources = [ImageSource(each, name) for name, each in _named("image", image)]
+        outs = _named("out", out)
+        listed = None if out is None else [each is list for _, each in outs]
+        named = Axes(axes, [source.shape for source in self._sources], listed)
+        self._are_several = isinstance(out, tuple) or len(named.results) > 1
+        if out is None and self._are_several:
+            outs = _named("out", (None,) * len(named.results))
+        tiling = self._tiling = Tiling(named, tile, overlap, scale, pad)
+        self._outputs = [
+            ListOutput() if names is None else ArrayOutput(each, name, names, tiling)
+            for (name, each), names in zip(outs, named.results)
+        ]
+        self._arrays = [output for output in self._outputs if isinstance(output, ArrayOutput)]
+        for one, other in itertools.combinations((each for each in self._arrays if not each.is_new), 2):
+            if are_one(one.array, other.array):
+                raise ValueError(f"map_tiles: {one.name} and {other.name} overlap. Give each result its own.")
+        self._labels = self._labels_output() if labels else None
+        if where is not None:
+            tiling.keep(where)
+        self.count = len(tiling)
+        for output in () if self.count else self._arrays:
+            output.leave_empty(
+                np.uint32 if output is self._labels else images.dtype_of(self._sources[0].array)
+            )
+        self._joiner = LabelJoiner()
+        self._has_bar = progress
         self._name = os.urandom(8).hex()
-        self._bar: Any = None
 
-    def run(self, source: PoolSource, options: CallOptions, shared: Packer, *, progress: bool) -> Any:
-        """`shared` is from `options.share`."""
-        with contextlib.ExitStack() as stack:
-            stack.callback(scratch.remove_all, self)
-            stack.callback(shared.release)
-            if not len(self._grid):
-                dtype = self._image.dtype if self._joiner is None else np.uint32
-                return np.empty(self._grid.shape, dtype) if self._is_new else self._out
-            remote = options.pool.peer.remote
-            if not self._is_new and stores.may_overlap(self._image, self._out):
-                self._image = stores.copy_aside(self._image, self._grid, self)
-            image, out = Store(self._image, remote=remote), Store(self._out, remote=remote)
-            if progress:
-                self._bar = stack.enter_context(bars.new_bar(options.call.function, len(self._grid)))
-            make = functools.partial(self._tile_job, options, image, out)
-            take = functools.partial(self._take_tile, image)
-            error = TileWindow(options.pool, make, take, first_first=self._is_new).run(self._grid)
-            self._image = image.array = None  # Windows cannot remove a file that is mapped
+    @property
+    def image_count(self) -> int:
+        return len(self._sources)
+
+    def run(self, jobs: TileJobs, on_tile: Callable[[], object] | None = None) -> Any:
+        """Do all tiles, close `jobs`, and return the results. `on_tile` is called after each tile."""
+        with contextlib.closing(jobs):
+            error = self._do_tiles(jobs, on_tile) if self.count else None
             try:
-                if self._joiner is not None and not (error and self._is_new):
-                    late = self._renumber(source, options, self._joiner)
+                is_lost = error is not None or jobs.is_canceled
+                if self.count and self._labels is not None and not (is_lost and self._labels.is_new):
+                    late = self._renumber(jobs, self._labels)
                     error = error or late
                 if error is not None:
                     raise error
-                return self._out
             finally:
                 error = late = None  # or its traceback would close a cycle around the arrays
+        values = tuple(output.value for output in self._outputs)
+        return values if self._are_several else values[0]
 
-    def _tile_job(self, options: CallOptions, image: Store, out: Store, tile: Tile) -> JobControl[Any]:
-        source = image.refer(tile.seen)
-        stored, rest = (None, []) if self._is_new else out.divide(tile.core)
-        borders = None
-        if self._joiner is not None:
-            borders = {key: tile.inside(box) for key, box in self._grid.borders(tile).items()}
-        written = tile.inside(stored.box) if stored else ()
-        order = TileOrder(
-            self._name, source, tile.inside(tile.core), stored, written, [*map(tile.inside, rest)], borders
-        )
-        values, names = [None if source else image.read(tile.seen), order], [*options.names_for([0]), None]
-        return options.job_of(
-            lambda packer: packer.pack(values, ("the tile", "its place"), names), Job, options.call
-        )
+    def _labels_output(self) -> ArrayOutput:
+        first = self._outputs[0]
+        if not isinstance(first, ArrayOutput):
+            raise ValueError(
+                "map_tiles: labels=True joins the first result, and out puts that into a list. Give an array "
+                "or None for it, as in out=(None, list)."
+            )
+        if not first.is_new and first.dtype.kind not in "iu":
+            raise ValueError(
+                f"map_tiles: {first.name} is {first.dtype}, and labels need an integer dtype, such as uint32."
+            )
+        self._tiling.require_overlap()
+        return first
 
-    def _take_tile(self, image: Store, tile: Tile, result: Any) -> bool:
-        if result is None:
-            image.keep_to_host()
+    def _do_tiles(self, jobs: TileJobs, on_tile: Callable[[], object] | None) -> BaseException | None:
+        tiling, listeners = self._tiling, [on_tile] if on_tile else []
+        written = [Footprint(output.array) for output in self._arrays if not output.is_new]
+        with contextlib.ExitStack() as stack:
+            for number, source in enumerate(self._sources):
+                is_in_place = any(out.may_change(Footprint(source.array)) for out in written)
+                axes = tiling.image_axes(number)
+                stack.enter_context(source.cut_by(tiling.grid, axes, tiling.pad, is_in_place=is_in_place))
+                source.offer_to_workers(remote=jobs.is_remote)
+            for output in self._arrays:
+                output.offer_to_workers(remote=jobs.is_remote)
+            if self._has_bar:
+                listeners.append(stack.enter_context(bars.new_bar(jobs.name, self.count)).update)
+            make, take = functools.partial(self._values_for, jobs), functools.partial(self._take, listeners)
+            # A new array takes its dtype from the first tile, whichever tile finishes first.
+            return jobs.run_tiles(tiling, make, take, first_first=any(each.is_new for each in self._arrays))
+
+    def _values_for(self, jobs: TileJobs, tile: Tile) -> list[Any]:
+        """What `worker.run_tile` gets."""
+        stored = [source.stored(tile) for source in self._sources]
+        pixels = [None if place else source.read(tile) for source, place in zip(self._sources, stored)]
+        results = [
+            output.order(tile, labels=output is self._labels) if isinstance(output, ArrayOutput) else None
+            for output in self._outputs
+        ]
+        return [*pixels, TileOrder(self._name, tile.place, stored, results, self._are_several, jobs.passed)]
+
+    def _take(self, listeners: list[Callable[[], object]], tile: Tile, answer: TileAnswer) -> bool:
+        """Put a tile's results in their places. False if the tile must run again, read by the host."""
+        if answer.unread is not None:
+            self._sources[answer.unread].keep_to_host()
             return False
-        parts, labels = result
-        if self._out is None:
-            self._out = np.empty(self._grid.shape, parts[0][1].dtype if labels is None else labels.dtype)
-        if labels is not None:
-            self._make_room(len(labels.firsts))
-        dtype = np.dtype(self._out.dtype)
-        for box, part in parts:
-            self._out[slices(tile.outside(box))] = fitted(part, dtype, may_round=not self._is_new)
-        if self._joiner is not None:
-            self._joiner.add(tile, labels)
-        if self._bar is not None:
-            self._bar.update()
+        labels, writes = answer.labels, []
+        for output, result in zip(self._outputs, answer.results):
+            if isinstance(output, ListOutput):
+                output.take(tile, result)
+                continue
+            if labels is not None and output is self._labels:
+                output.prepare(result, labels.dtype)
+                output.can_number(len(labels.firsts))
+            else:
+                output.prepare(result)
+            writes += [(output, *part) for part in output.fit(result)]
+        for output, box, pixels in writes:
+            output.write(box, pixels)
+        if labels is not None and self._labels is not None:
+            self._joiner.add(tile.number, self._labels.core_of(tile), self._labels.shape, labels)
+        for listener in listeners:
+            listener()
         return True
 
-    def _make_room(self, count: int) -> bool:
-        """Widen a new array until it can number so many objects. Say whether `out` can."""
-        if self._is_new and count > np.iinfo(self._out.dtype).max:
-            self._out = self._out.astype(np.promote_types(self._out.dtype, np.min_scalar_type(count)))
-        return count <= np.iinfo(self._out.dtype).max
-
-    def _renumber(self, source: PoolSource, first: CallOptions, joiner: LabelJoiner) -> BaseException | None:
+    def _renumber(self, jobs: TileJobs, out: ArrayOutput) -> BaseException | None:
+        joiner = self._joiner
         count = joiner.finish()
-        if not self._make_room(count):
+        if not out.can_number(count):
             return ValueError(
-                f"map_tiles: there are {count:,} objects, which out's {self._out.dtype} cannot number. It "
-                f"now holds each tile's own numbers. Run it again with an out of {np.min_scalar_type(count)}."
+                f"map_tiles: there are {count:,} objects, which out's {out.dtype} cannot number. It now "
+                f"holds each tile's own numbers. Run it again with an out of {np.min_scalar_type(count)}."
             )
-        out = Store(self._out, remote=first.pool.peer.remote)
-        if first.pool.closing.is_set:
+        if jobs.is_closing:
             out.keep_to_host()  # rather than launch again
 
-        def here(boxes: list[Box], tile: Tile) -> None:
-            numbers = joiner.numbers_for(tile).astype(out.array.dtype)
+        def here(boxes: list[Box], tile: Tile) -> Any:
+            numbers = joiner.numbers_for(tile.number).astype(out.dtype)
             for box in boxes:
-                out.array[slices(box)] = numbers[out.array[slices(box)]]
+                out.write(box, numbers[out.read(box)])
+            return numbers
 
-        def make(tile: Tile) -> JobControl[Any] | None:
-            stored, rest = out.divide(tile.core)
-            here(rest, tile)
-            if stored is None:
-                return None
-            # Never retried, since the numbers may have been replaced already.
-            options = CallOptions(source, "call", in_worker.__name__, in_worker.renumber.__name__)
-            boxes[tile] = stored.box
-            return options.job((stored, joiner.numbers_for(tile).astype(out.array.dtype)))
+        def make(tile: Tile) -> list[Any] | None:
+            stored, rest = out.divide(tile)
+            numbers = here(rest, tile)
+            return None if stored is None else [stored, numbers]
 
         def take(tile: Tile, is_done: bool) -> bool:
-            box = boxes.pop(tile)
-            if not is_done:
-                here([box], tile)
+            stored, _ = out.divide(tile)
+            if stored is not None and not is_done:
+                here([stored.box], tile)
             return True
 
-        boxes: dict[Tile, Box] = {}
-        return TileWindow(first.pool, make, take).run(filter(joiner.has_objects, self._grid))
+        return jobs.renumber((tile for tile in self._tiling if joiner.has_objects(tile.number)), make, take)
+
+
+def _named(name: str, value: Any) -> list[tuple[str, Any]]:
+    """The entries of an argument that may be a tuple, each with what the caller's code calls it."""
+    if not isinstance(value, tuple):
+        return [(name, value)]
+    if not value:
+        raise ValueError(f"map_tiles: {name} is an empty tuple. Give at least one.")
+    return [(f"{name}[{number}]", each) for number, each in enumerate(value)]

@@ -5,94 +5,68 @@ A worker that cannot open a store, because it lacks the library or the disk, lea
 
 from __future__ import annotations
 
+import inspect
 import os
-from typing import Any, Callable, NamedTuple, Tuple
+import sys
+from typing import Any, Callable
 
 import numpy as np
 
 from wetlands_transfer import TransferError
 from wetlands_transfer.engine import memmaps, zarr_arrays
 
-Box = Tuple[Tuple[int, int], ...]  # a start and a stop for each axis
+from .boxes import UNKNOWN, Box, part_of, slices
+from .numbering import numbered
+from .orders import Border, ResultOrder, StoredBox, TileAnswer, TileOrder
+from .padding import Padding
+from .results import each_result, fitted, placed
 
-_last_tiff: dict[str, Any] = {}  # by run, since opening one reads its list of pages
-
-
-class StoredBox(NamedTuple):
-    """A box of a stored array. A memmap's reference is to that box alone."""
-
-    reference: dict[str, Any]
-    box: Box
+_open_tiffs: dict[tuple[str, int], Any] = {}  # of the last run, since opening one reads its list of pages
 
 
-class TileOrder(NamedTuple):
-    """What to do with one tile. The boxes that are not stored ones count from the tile's corner.
+def run_tile(values: list[Any], function: Callable[..., Any], call: Callable[..., Any]) -> TileAnswer:
+    """Do one tile.
 
-    Attributes:
-        source: Where to read it, unless it comes with the order.
-        core: What is left after trimming.
-        out: Where to write the part `written`, if anywhere.
-        returned: The rest of the core.
-        borders: For labels: the part that it shares with each neighbour, by axis and side.
+    Args:
+        values: For each image its tile, or None if the order says where to read it; then the order.
+        function: The user's function, which is only looked at.
+        call: Calls the function with these arguments and keywords, and with the caller's own.
     """
-
-    run: str
-    source: StoredBox | None
-    core: Box
-    out: StoredBox | None
-    written: Box
-    returned: list[Box]
-    borders: dict[tuple[int, int], Box] | None
-
-
-class TileLabels(NamedTuple):
-    """A tile's objects, numbered from 1: first those that have a pixel in its core.
-
-    Attributes:
-        firsts: For each of those, its first pixel's place in the flattened core.
-        borders: For each border, with its axis moved first: where its runs start, and their numbers.
-        dtype: That of the function's result.
-    """
-
-    count_all: int
-    firsts: Any
-    borders: dict[tuple[int, int], tuple[Any, Any]]
-    dtype: str
-
-
-def slices(box: Box) -> tuple[Any, ...]:
-    """The ellipsis keeps an array of no dimension an array."""
-    return (*(slice(*ends) for ends in box), ...)
-
-
-def run_tile(values: list[Any], function: Callable[[Any], Any]) -> Any:
-    """Return the parts for the host to write, and any labels. None if the source is out of reach."""
-    tile, order = values
-    if order.source is not None:
-        try:
-            tile = _read(order.source, order.run)
-        except Exception:  # if the data is at fault, the host will meet that too
-            return None
-    shape = tile.shape
-    result = function(tile if tile.flags.writeable else tile.copy())
-    if np.ma.is_masked(result):
-        raise ValueError("the function returned a masked array, and the mask would be lost. Fill it first.")
-    if not hasattr(result, "__array__") or np.shape(result) != shape:
-        found = f"shape {tuple(result.shape)}" if hasattr(result, "shape") else f"a {type(result).__name__}"
-        raise ValueError(
-            f"the function returned {found} for a tile of shape {shape}. "
-            "Return an array of the tile's shape, overlap included."
-        )
-    result, labels = np.asarray(result), None
-    if order.borders is not None:
-        result, labels = _number_labels(result, order.core, order.borders)
-    target = order.out and _open_for_writing(order.out)
-    if not target:
-        return [(order.core, result[slices(order.core)])], labels
-    array, where = target
-    parts = [(box, fitted(result[slices(box)], array.dtype)) for box in (order.written, *order.returned)]
-    array[where] = parts[0][1]
-    return parts[1:], labels
+    order: TileOrder = values[-1]
+    tiles = values[:-1]
+    for number, source in enumerate(order.sources):
+        if source is not None:
+            try:
+                tiles[number] = _read(*source, (order.run, number))
+            except Exception:  # if the data is at fault, the host will meet that too
+                return TileAnswer([], unread=number)
+    shape = tiles[0].shape
+    tiles = [tile if tile.flags.writeable else tile.copy() for tile in tiles]
+    by_position, by_keyword = _place_arguments(function, order)
+    results = each_result(call(*tiles, *by_position, **by_keyword), order)
+    del tiles
+    labels, writes = None, []
+    for number, wanted in enumerate(order.results):
+        if wanted is not None:
+            name = f" as result {number}" if order.are_several else ""
+            array, place = placed(results[number], wanted, shape, name)
+            core = _known(wanted.core, place)
+            if wanted.borders is not None:
+                borders = {
+                    key: _within(border, core, place, wanted) for key, border in wanted.borders.items()
+                }
+                (array, labels), place = numbered(array, place, core, borders), core
+            target = wanted.stored and _open_for_writing(wanted.stored)
+            if wanted.stored and target:
+                boxes, dtype = (wanted.stored.box, *wanted.returned), target[0].dtype
+                parts = [(box, fitted(part_of(array, box, place), dtype)) for box in boxes]
+                writes.append((*target, parts.pop(0)[1]))
+            else:
+                parts = [(core, part_of(array, core, place))]
+            results[number] = parts
+    for out, index, pixels in writes:  # only now, so that a tile that is refused has written nothing
+        out[index] = pixels
+    return TileAnswer(results, labels)
 
 
 def renumber(out: StoredBox, numbers: Any) -> bool:
@@ -104,44 +78,68 @@ def renumber(out: StoredBox, numbers: Any) -> bool:
     return bool(target)
 
 
-def fitted(values: Any, dtype: Any, *, may_round: bool = True) -> Any:
-    """The values in another dtype. A float may be rounded to another float, and nothing else may change."""
-    if values.dtype == dtype:
-        return values
-    if values.dtype.kind in "biuf" or values.dtype.kind == dtype.kind:
-        with np.errstate(all="ignore"):
-            cast = values.astype(dtype)
-            if dtype.kind in "fc" and may_round:
-                is_kept = np.isfinite(cast) == np.isfinite(values)
-            else:
-                back = (cast.real if dtype.kind == "c" != values.dtype.kind else cast).astype(values.dtype)
-                is_kept = ((back == values) & (cast == values)) | ((back != back) & (values != values))
-        if np.all(is_kept):
-            return cast
-    raise ValueError(
-        f"the result is {values.dtype}, with values that the output's {dtype} cannot hold. Convert it in "
-        "the function, or give an `out` with a wider dtype."
-    )
+def _place_arguments(function: Callable[..., Any], order: TileOrder) -> tuple[list[Any], dict[str, Any]]:
+    """The tile's place, if the function has a `place` with no default, which the caller has not passed."""
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        options["annotation_format"] = annotationlib.Format.FORWARDREF  # they may name what is not imported
+    try:
+        parameters = inspect.signature(function, **options).parameters
+    except (TypeError, ValueError):  # native functions may have no signature
+        return [], {}
+    place, (count, keywords) = parameters.get("place"), order.passed
+    if place is None or place.default is not place.empty or "place" in keywords:
+        return [], {}
+    position = list(parameters).index("place")
+    if place.kind is place.KEYWORD_ONLY or (place.kind is place.POSITIONAL_OR_KEYWORD and position >= count):
+        return [], {"place": order.place}
+    follows_tiles = place.kind is place.POSITIONAL_ONLY and position == count == len(order.sources)
+    return [order.place] * follows_tiles, {}
 
 
-def _read(source: StoredBox, run: str) -> Any:
-    if "memmap" in source.reference:
-        return np.array(memmaps.follow(source.reference))
-    array = _last_tiff.get(run)
+def _known(box: Box, place: Box) -> Box:
+    """The box, with the result's own length along the axes that only the result has."""
+    return tuple(whole if span[1] == UNKNOWN else span for span, whole in zip(box, place))
+
+
+def _within(border: Border, core: Box, place: Box, order: ResultOrder) -> Border:
+    """The part of a border that both tiles have a result for, if the results lack a margin."""
+    box = list(_known(border.box, place))
+    for axis, side in enumerate(border.sides):
+        lack = place[axis][0] - order.seen[axis][0]
+        if side and lack:
+            seam, reach = core[axis][side > 0], order.margins[axis] - lack
+            if not reach:
+                raise ValueError(
+                    "the function's result lacks the whole overlap, and labels=True joins objects where "
+                    "the results of tiles overlap. Give a larger overlap."
+                )
+            box[axis] = max(box[axis][0], seam - reach), min(box[axis][1], seam + reach)
+    return Border(border.sides, tuple(box))
+
+
+def _read(source: StoredBox, padding: Padding, key: tuple[str, int]) -> Any:
+    reference = source.reference
+    if "memmap" in reference:
+        return padding.read(lambda box: np.array(memmaps.follow(memmaps.part(reference, box))), source.box)
+    array = _open_tiffs.get(key)
     if array is None:
-        array = zarr_arrays.follow(source.reference)
-        if source.reference.get("tiff"):
-            _last_tiff.clear()
-            _last_tiff[run] = array
-    return np.asarray(array[slices(source.box)])
+        array = zarr_arrays.follow(reference)
+        if reference.get("tiff"):
+            if any(run != key[0] for run, _ in list(_open_tiffs)):
+                _open_tiffs.clear()
+            _open_tiffs[key] = array
+    return padding.read(lambda box: np.asarray(array[slices(box)]), source.box)
 
 
 def _open_for_writing(out: StoredBox) -> tuple[Any, Any] | None:
     """An array, and the index of the box in it."""
-    reference = out.reference
     try:
-        if "memmap" not in reference:
-            return zarr_arrays.follow(reference), slices(out.box)
+        if "memmap" not in out.reference:
+            return zarr_arrays.follow(out.reference), slices(out.box)
+        reference = memmaps.part(out.reference, out.box)
         view = memmaps.follow(reference)
         with open(reference["memmap"], "r+b") as file:
             if os.fstat(file.fileno()).st_ino != reference["inode"]:
@@ -150,37 +148,3 @@ def _open_for_writing(out: StoredBox) -> tuple[Any, Any] | None:
         return np.ndarray(view.shape, view.dtype, whole, reference["offset"], view.strides), ...
     except (TransferError, ImportError, OSError):
         return None
-
-
-def _runs(array: Any) -> tuple[Any, Any]:
-    """Where each stretch of equal values starts in the flattened array, and its value."""
-    flat = array.reshape(-1)
-    starts = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]]))
-    return starts, flat[starts]
-
-
-def _number_labels(result: Any, core: Box, boxes: dict[tuple[int, int], Box]) -> tuple[Any, TileLabels]:
-    """Only the core of the returned array is filled."""
-    if result.dtype.kind not in "iu" or result.min() < 0:
-        found = "negative numbers" if result.dtype.kind == "i" else str(result.dtype)
-        raise ValueError(
-            f"the function returned {found}, and labels=True needs whole numbers: 0 for the background, and "
-            "another for each object. scipy.ndimage.label makes those of a mask."
-        )
-    inner, zero = result[slices(core)], np.zeros(1, result.dtype)
-    starts, values = _runs(inner)
-    borders = {key: _runs(np.moveaxis(result[slices(box)], key[0], 0)) for key, box in boxes.items()}
-    inside, first_runs = np.unique(values, return_index=True)
-    inside, first_runs = inside[inside != 0], first_runs[inside != 0]
-    known = np.unique(np.concatenate([zero, inside, *(each for _, each in borders.values())]))
-    order = np.concatenate([zero, inside, np.setdiff1d(known[1:], inside)])
-    numbers = np.argsort(order).astype(np.min_scalar_type(len(order)))
-
-    def renumbered(labels: Any) -> Any:
-        return numbers[np.searchsorted(known, labels)]
-
-    numbered = np.empty(result.shape, numbers.dtype)
-    lengths = np.diff(starts, append=inner.size)
-    numbered[slices(core)] = np.repeat(renumbered(values), lengths).reshape(inner.shape)
-    borders = {key: (at, renumbered(labels)) for key, (at, labels) in borders.items()}
-    return numbered, TileLabels(len(order) - 1, starts[first_runs], borders, result.dtype.str)

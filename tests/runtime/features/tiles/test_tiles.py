@@ -24,19 +24,6 @@ FILTERED = everyday.box_filter(IMAGE, (2, 2))
 IS_ZARR_2 = zarr.__version__.startswith("2.")
 
 
-@pytest.fixture(autouse=True)
-def _end_zarrs_threads(scratch_directory):
-    yield
-    if not IS_ZARR_2:
-        zarr.core.sync.cleanup_resources()
-
-
-@pytest.fixture
-def env(env):
-    env.launch(max_workers=2)
-    return env
-
-
 @st.composite
 def tilings(draw, least_axes=0, least_overlap=0):
     shape = draw(
@@ -122,7 +109,7 @@ def test_the_host_touches_no_pixel_of_stores_that_line_up(env, tmp_path, monkeyp
         patch.setattr(zarr.Array, "__setitem__", None)
         patch.setattr(zarr.Array, "__getitem__", None)
         patch.setattr(np.memmap, "__setitem__", None)
-        patch.setattr("wetlands_runtime.features.tiles.stores.Store.read", None)
+        patch.setattr("wetlands_runtime.features.tiles.sources.ImageSource.read", None)
         for image, out in zip(images, outs, strict=True):
             filtered(env, image, out)
     assert all(np.array_equal(out[...], FILTERED) for out in outs)

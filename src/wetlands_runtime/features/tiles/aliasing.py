@@ -1,0 +1,149 @@
+"""Whether writing to `out` may change an image, whatever objects wrap the two.
+
+Each object is searched for the places that hold pixels: memory, files, stores and HDF5 datasets. The search
+follows Python's references, so it needs no knowledge of a wrapper. It errs towards yes, which costs a copy.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import gc
+import mmap
+import os
+import pathlib
+import types
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from wetlands_transfer.engine import memmaps, zarr_arrays
+
+from .images import is_tensorstore, library_of, xarray_variable
+
+_MAX_OBJECTS = 200_000
+_MAX_PATH = 4096
+_CODE = (types.ModuleType, type, types.CodeType, types.FrameType, types.BuiltinFunctionType)
+_NUMBERS = (int, float, bool, complex, bytes, slice, type(None))
+
+
+class Footprint:
+    """The places where an object may keep its pixels."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self._memory: list[Any] = []
+        self._paths: set[str] = set()  # of mapped files, and of the folders and files of stores
+        self._texts: set[str] = set()  # any of these may name a file that a lazy reader opens later
+        self._nodes: list[Any] = []  # zarr arrays and groups that have no path
+        self._datasets: list[Any] = []  # h5py's ids, which are equal however a dataset was opened
+        self._has_hidden_memory = False
+        self._search(array)
+
+    def may_change(self, image: Footprint) -> bool:
+        """Whether writing to this object may change the other."""
+        return (
+            self._array is image._array
+            or any(np.may_share_memory(one, other) for one in self._memory for other in image._memory)
+            or any(_is_within(one, other) for one in self._paths for other in image._paths)
+            or any(_names(text, path) for path in self._paths for text in image._texts)
+            or any(_is_same_node(one, other) for one in self._nodes for other in image._nodes)
+            or any(one == other for one in self._datasets for other in image._datasets)
+            or (self._has_hidden_memory and bool(image._memory or image._has_hidden_memory))
+            or (image._has_hidden_memory and bool(self._memory))
+        )
+
+    def _search(self, array: Any) -> None:
+        queue, seen = collections.deque([array]), {id(array): array}
+        while queue and len(seen) < _MAX_OBJECTS:
+            # An object that fails when it is looked at, such as a closed file, holds no pixels of ours.
+            with contextlib.suppress(Exception):
+                for each in self._look_at(queue.popleft()):
+                    if type(each) not in _NUMBERS and id(each) not in seen:
+                        seen[id(each)] = each
+                        queue.append(each)
+
+    def _look_at(self, value: Any) -> Iterable[Any]:
+        """Note the value if it holds pixels, and return the objects to look at next."""
+        kind, library = type(value), library_of(value)
+        if issubclass(kind, _CODE):
+            return ()
+        if issubclass(kind, (str, pathlib.PurePath)):
+            if len(str(value)) < _MAX_PATH:
+                self._texts.add(str(value))
+        elif issubclass(kind, np.ndarray):
+            self._memory.append(value)
+            reference = memmaps.refer(np.asarray(value), ("r", "r+", "w+", "c"))
+            self._paths.update([reference["memmap"]] if reference else [])
+        elif kind in (bytearray, memoryview, mmap.mmap):
+            return [np.asarray(memoryview(value))]
+        elif library == "torch" and hasattr(kind, "data_ptr"):
+            return [value.detach().numpy()]
+        elif library == "zarr" and kind.__name__ in ("Array", "Group"):
+            path = zarr_arrays.location_of(value)
+            self._nodes.append(value) if path is None else self._paths.add(os.path.realpath(path))
+        elif library == "h5py" and kind.__name__ in ("Dataset", "Group", "File"):
+            self._note_hdf5(value)
+        elif is_tensorstore(value):
+            self._note_tensorstore(value)
+        elif xarray_variable(value) is not None:  # a DataArray also holds its whole file, to close it
+            return [xarray_variable(value)._data]
+        elif kind is types.FunctionType:
+            named = (value.__globals__.get(name) for name in value.__code__.co_names)
+            data = [each for each in named if type(each) is not types.FunctionType]
+            return [value.__closure__, value.__defaults__, value.__kwdefaults__, *data]
+        else:
+            is_reader = type(getattr(kind, "__getitem__", None)) is types.FunctionType and hasattr(
+                value, "shape"
+            )
+            members = [each for base in kind.__mro__ for each in vars(base).values()] if is_reader else []
+            return [*gc.get_referents(value), *(members if library not in ("dask", "xarray") else [])]
+        return ()
+
+    def _note_hdf5(self, node: Any) -> None:
+        if hasattr(node, "visititems"):
+            node.visititems(lambda _, member: self._datasets.append(member.id))
+        else:
+            self._datasets.append(node.id)
+
+    def _note_tensorstore(self, array: Any) -> None:
+        store = array.kvstore
+        if store is not None and store.url.startswith("file://"):
+            self._paths.add(os.path.realpath(store.path))
+        elif store is None or store.url.startswith("memory://"):
+            self._has_hidden_memory = True
+        else:
+            self._datasets.append(store.url)
+
+
+def are_one(out: Any, other: Any) -> bool:
+    """Whether two outputs certainly overlap. The channels of one array, for example, do not."""
+    if isinstance(out, np.ndarray) and isinstance(other, np.ndarray):
+        return bool(np.shares_memory(out, other))
+    path = zarr_arrays.location_of(out)
+    return out is other or (path is not None and path == zarr_arrays.location_of(other))
+
+
+def _is_within(one: str, other: str) -> bool:
+    """Whether two real paths are the same file, or one is a folder that holds the other."""
+    if os.path.join(one, "").startswith(os.path.join(other, "")) or other.startswith(os.path.join(one, "")):
+        return True
+    with contextlib.suppress(OSError):
+        return os.path.samestat(memmaps.status_of(one), memmaps.status_of(other))
+    return False
+
+
+def _names(text: str, path: str) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        return os.path.basename(path) in text and os.path.samefile(text, path)
+    return False
+
+
+def _is_same_node(one: Any, other: Any) -> bool:
+    """A store in memory shares its entries with its read-only twin. A store at a URL has that as its text."""
+    paths = sorted(f"{node.path}/".lstrip("/") for node in (one, other))
+    stores = one.store, other.store
+    names = ("_store_dict", "_mutable_mapping")
+    shared = (getattr(stores[0], name, stores[0]) is getattr(stores[1], name, stores[1]) for name in names)
+    return paths[1].startswith(paths[0]) and (any(shared) or str(stores[0]) == str(stores[1]))

@@ -1,0 +1,148 @@
+"""What `map_tiles` knows of other libraries' arrays. It imports none of those libraries."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...pool.options import is_count
+from .boxes import Box, shape_of, slices, text_of
+
+_MAX_MEMBERS = 200  # of a group, that are looked at for an error message
+_MAX_NAMED = 6
+
+
+def library_of(value: Any) -> str:
+    return str(type(value).__module__).partition(".")[0]
+
+
+def is_tensorstore(value: Any) -> bool:
+    return library_of(value) == "tensorstore" and hasattr(type(value), "kvstore")
+
+
+def xarray_variable(value: Any) -> Any:
+    """The variable of a DataArray, or the value if it is a variable, or else None."""
+    names = {cls.__name__ for cls in type(value).__mro__ if str(cls.__module__).startswith("xarray.")}
+    return value.variable if "DataArray" in names else value if "Variable" in names else None
+
+
+def unwrapped(array: Any) -> Any:
+    """The same pixels, in the plainest object that holds them, with indexes that start at 0."""
+    variable = xarray_variable(array)
+    if variable is not None:
+        return variable.data if variable._in_memory or variable.chunks is not None else variable
+    return array.translate_to[0] if is_tensorstore(array) else array
+
+
+def dtype_of(array: Any) -> Any:
+    """The array's dtype as NumPy's, or None if it has none that NumPy knows."""
+    dtype = getattr(array, "dtype", None)
+    with contextlib.suppress(TypeError, ValueError):
+        return None if dtype is None else np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    return None
+
+
+def checked_image(image: Any, name: str) -> Any:
+    """The array to read an image from. `name` is what the caller's code calls it."""
+    given = type(image).__name__
+    if given in ("ZarrTiffStore", "ZarrFileSequenceStore"):
+        import zarr
+
+        image, opened = zarr.open(image, mode="r"), f'zarr.open({name}, mode="r")'
+    else:
+        opened = name
+    is_levels = isinstance(image, Sequence) and len(image) and len(getattr(image[0], "shape", ())) > 0
+    # A list of levels may show the shape of its first level, as napari's does.
+    if is_levels and tuple(getattr(image, "shape", image[0].shape)) == tuple(image[0].shape):
+        remedy = f"one level of a pyramid, such as {name}[0], or several images as a tuple"
+    elif hasattr(image, "shape") and hasattr(image, "__getitem__"):
+        if not all(is_count(length, 0) for length in image.shape):
+            raise ValueError(
+                f"map_tiles: {subject(name)} has shape {image.shape}. Give an array whose lengths are "
+                "known: dask finds them with compute_chunk_sizes()."
+            )
+        return unwrapped(image)
+    else:
+        members = [f'{opened}["{path}"]' for path in _arrays_in(image)]
+        remedy = f"one of its arrays: {', '.join(members)}" if members else "an array"
+    raise TypeError(f"map_tiles: {subject(name)} is a {given}. Give {remedy}.")
+
+
+def subject(name: str) -> str:
+    return "the image" if name == "image" else name
+
+
+def read_box(array: Any, box: Box, name: str) -> Any:
+    """The pixels of a box. The array is asked for one slice an axis, which is all that some readers take."""
+    part, shape = array[slices(box)], shape_of(box)
+    part = part if isinstance(part, (np.ma.MaskedArray, np.memmap)) else np.asarray(part)
+    if part.shape == shape:
+        return part
+    if part.ndim < len(shape) and [n for n in part.shape if n != 1] == [n for n in shape if n != 1]:
+        return part.reshape(shape)  # some readers drop axes of length 1
+    raise ValueError(
+        f"{subject(name)} gave shape {part.shape} for {text_of(box)}, which has shape {shape}. Give an array "
+        "whose slices agree with its own shape."
+    )
+
+
+def chunk_edges(array: Any, shape: tuple[int, ...]) -> list[list[int]] | None:
+    """For each axis, where the chunks start that the array is read in, and its end. None if it won't say."""
+    if is_tensorstore(array):
+        grid = array.chunk_layout
+        sizes, origins = grid.read_chunk.shape, grid.grid_origin or [0] * len(shape)
+    elif xarray_variable(array) is not None:
+        preferred = array.encoding.get("preferred_chunks") or {}
+        sizes, origins = [preferred.get(dim) for dim in array.dims], [0] * len(shape)
+    else:
+        sizes, origins = getattr(array, "chunks", None), [0] * len(shape)
+    if not isinstance(sizes, (tuple, list)) or len(sizes) != len(shape):
+        return None
+    edges = []
+    for size, origin, length in zip(sizes, origins, shape):
+        if is_count(size, 1):
+            edges.append(sorted({0, *range((origin or 0) % size, length, size), length}))
+        elif isinstance(size, tuple) and all(is_count(each, 0) for each in size) and sum(size) == length:
+            edges.append(sorted({0, *map(int, itertools.accumulate(size))}))
+        else:
+            return None
+    return edges
+
+
+def _arrays_in(group: Any) -> list[str]:
+    """The paths of the arrays nearest to the top of a group, the largest first.
+
+    This serves zarr, HDF5 and xarray alike. OME-Zarr's list of levels helps if a store cannot be listed.
+    """
+    level, looked_at = [("", group)], 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # zarr warns of every other file in a group's folder
+        while level and looked_at < _MAX_MEMBERS:
+            members = []
+            for prefix, parent in level:
+                for key in _keys_of(parent)[: _MAX_MEMBERS - looked_at]:
+                    looked_at += 1
+                    with contextlib.suppress(Exception):
+                        members.append((f"{prefix}{key}", parent[key]))
+            arrays = [(path, each.shape) for path, each in members if getattr(each, "shape", None)]
+            images = [each for each in arrays if not each[0].lower().startswith("thumbnail")]
+            if images:
+                return [path for path, _ in sorted(images, key=lambda each: -np.prod(each[1]))][:_MAX_NAMED]
+            level = [(f"{path}/", each) for path, each in members]
+    return []
+
+
+def _keys_of(group: Any) -> list[str]:
+    with contextlib.suppress(Exception):
+        attributes = dict(group.attrs)
+        levels = [each["path"] for each in attributes.get("ome", attributes)["multiscales"][0]["datasets"]]
+        if any(level in group for level in levels):
+            return levels
+    with contextlib.suppress(Exception):
+        return sorted(key for key in itertools.islice(group.keys(), _MAX_MEMBERS) if isinstance(key, str))
+    return []
