@@ -12,6 +12,8 @@ from support import UNRULY, is_alive, wait_until
 from support.leaks import named_segments
 from support.privileged import need_root
 
+pytestmark = pytest.mark.system
+
 BUSY_HOST = """
     import os, sys, time
     import numpy as np

@@ -7,7 +7,7 @@ import pytest
 
 from support import stacks
 
-pytestmark = stacks.needs_stacks
+pytestmark = [stacks.needs_stacks, pytest.mark.any_host]
 HOST = str(Path(__file__).with_name("host.py"))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from support import stacks
 
-pytestmark = stacks.needs_stacks
+pytestmark = [stacks.needs_stacks, pytest.mark.any_host]
 SCENARIOS = Path(__file__).with_name("scenarios.py")
 
 

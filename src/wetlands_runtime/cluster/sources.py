@@ -1,6 +1,7 @@
 """Get a user's file to a node, with its package and the neighbours that it imports.
 
-- Only Python source is sent, and only from the folder that the file is imported from.
+- Of the user's folders, only Python source is sent, and only from those that the call may import from.
+- An installed or editable package also takes its data files and its metadata along.
 - A node that has the very same files at the same paths uses them where they are, beside their data.
 """
 
@@ -8,13 +9,18 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import itertools
 import os
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Callable, NamedTuple
 
 from wetlands_transfer import TransferError
-from wetlands_transfer.engine import compile_quietly, import_name, scratch
+from wetlands_transfer.code import scopes
+from wetlands_transfer.code.edits import compile_quietly
+from wetlands_transfer.code.modules import import_name
+from wetlands_transfer.code.search_path import is_inside, site_above
+from wetlands_transfer.system import scratch
 
 _MAX_BYTES = 32 << 20
 
@@ -22,11 +28,11 @@ Parts = tuple[str, ...]  # a relative path, on any system
 
 
 class Bundle(NamedTuple):
-    """A user's file, with those that it imports.
+    """The files from one folder that a user's file needs.
 
     Attributes:
-        key: The path that was asked for, and the name that the host has imported it under, if it has.
-        paths: The files by the host's paths for them.
+        key: What was asked for, and the folder.
+        paths: The files, and some folders, by the host's paths for them.
     """
 
     key: tuple[str, ...]
@@ -35,102 +41,184 @@ class Bundle(NamedTuple):
     paths: dict[str, Parts]
 
 
+class _Request(NamedTuple):
+    """What to collect: a file and some named modules, with all that they import from the folders."""
+
+    path: str
+    name: str | None = None
+    folders: tuple[str, ...] = ()
+    imports: tuple[str, ...] = ()
+    places: tuple[str, ...] = ()  # of a lent package
+    metadata: tuple[str, ...] = ()
+
+
 class Collector:
     """The host's maker of bundles. It gives the same again for as long as none of its files has changed."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[str, ...], tuple[Bundle, list[tuple[int, ...] | None]]] = {}
-        self._promised: dict[tuple[str, ...], None] = {}
+        self._known: dict[_Request, tuple[list[Bundle], list[tuple[int, ...] | None]]] = {}
+        self._promised: dict[_Request, None] = {}
 
     def promise(self, path: str, name: str) -> bool:
         """A peer's `offer_file`. If it declines, the code goes by value."""
-        if (path, name) not in self._promised:
+        request = _Request(path, name)
+        if request not in self._promised:
             with contextlib.suppress(TransferError):
-                if self._bundle((path, name)) is not None:
-                    self._promised[path, name] = None
-        return (path, name) in self._promised
+                if self._bundles(request):
+                    self._promised[request] = None
+        return request in self._promised
 
     def promise_target(self, path: str) -> None:
         """Have every worker get a called file, whose routines may be sent to any of them."""
-        self._promised[path,] = None
+        self._promised[_Request(path)] = None
 
-    def bundles(self, target: str | None) -> list[Bundle]:
-        """All that were promised, and the target's if the host has that file. The node may have it anyway."""
-        found = []
-        for key in list(self._promised):
-            with contextlib.suppress(TransferError):  # only a call that needs it shall fail, in its worker
-                found.append(self._bundle(key))
-        if target is not None:
-            found.append(self._bundle((target,)))
-        return [bundle for bundle in found if bundle is not None]
+    def bundles(self, target: str | None, scope_text: str = "") -> list[Bundle]:
+        """All that were promised, and what a call needs, if the host has it. The node may have it too."""
+        scope, found = scopes.parse(scope_text), []
+        places, folders = tuple(scope.places.values()), tuple(scope.folders)
+        for promised in list(self._promised):
+            if not any(is_inside(promised.path, place) for place in places):
+                with contextlib.suppress(
+                    TransferError
+                ):  # only a call that needs it shall fail, in its worker
+                    found += self._bundles(promised._replace(folders=folders))
+        path, name = target or scope.file, scope.module or None
+        own = _Request(path, name, folders, tuple(scope.imports), places, tuple(scope.metadata))
+        with contextlib.suppress(*() if target else (TransferError,)):  # a name may mean the node's own
+            found += self._bundles(own)
+        return found
 
-    def _bundle(self, key: tuple[str, ...]) -> Bundle | None:
-        bundle, states = self._known.get(key, (None, None))
-        if bundle is None or states != _states(bundle):
+    def _bundles(self, request: _Request) -> list[Bundle]:
+        bundles, states = self._known.get(request, (None, None))
+        if not bundles or states != _states(bundles):
             try:
-                bundle = _collect(key)
+                bundles = _collect(request)
             except OSError as error:
-                raise TransferError(f"Cannot send {key[0]} to the cluster: {error}. Check it.") from error
-            if bundle is not None:
-                self._known[key] = bundle, _states(bundle)
-        return bundle
+                raise TransferError(
+                    f"Cannot send {request.path} to the cluster: {error}. Check it."
+                ) from error
+            self._known[request] = bundles, _states(bundles)
+        return bundles
 
 
-def _states(bundle: Bundle) -> list[tuple[int, ...] | None]:
-    def state(parts: Parts) -> tuple[int, ...] | None:
+def _states(bundles: list[Bundle]) -> list[tuple[int, ...] | None]:
+    def state(path: str) -> tuple[int, ...] | None:
         try:
-            status = os.stat(os.path.join(bundle.folder, *parts))
+            status = os.stat(path)
         except OSError:
             return None
         return status.st_mtime_ns, status.st_ctime_ns, status.st_size
 
-    return list(map(state, bundle.files))
+    # An installer replaces all of a package's files, so one of them tells of the others.
+    return [
+        state(os.path.join(bundle.folder, *parts))
+        for bundle in bundles
+        for parts in itertools.islice(bundle.files, 1 if site_above(bundle.folder) else None)
+    ]
 
 
-def _collect(key: tuple[str, ...]) -> Bundle | None:
-    path, *known_as = key
-    target = os.path.realpath(path)
+class _Collection:
+    """The bundles for one request, while they are being filled."""
+
+    def __init__(self, request: _Request) -> None:
+        self.request = request
+        self.bundles: dict[str, Bundle] = {}
+        self.size = 0
+
+    def name(self, folder: str, path: str, real: str | None = None) -> Parts:
+        """Have the node say where it puts a file or folder."""
+        bundle = self.bundles.setdefault(folder, Bundle((repr(self.request), folder), folder, {}, {}))
+        relative = os.path.relpath(real or path, folder)
+        parts = bundle.paths[path] = () if relative == os.curdir else tuple(relative.split(os.sep))
+        return parts
+
+    def add(self, folder: str, file: str) -> bytes:
+        """Return the file's contents, or nothing if it was added before."""
+        parts, files = self.name(folder, file), self.bundles[folder].files
+        if parts in files:
+            return b""
+        with open(file, "rb") as opened:
+            files[parts] = opened.read()
+        self.size += len(files[parts])
+        if self.size > _MAX_BYTES:
+            raise TransferError(
+                f"Cannot send {self.request.path} to the cluster: with what it imports from {folder}, it is "
+                f"over {_MAX_BYTES >> 20} MiB. Make its package a dependency, and call it by its dotted name."
+            )
+        return files[parts]
+
+    def add_sources(self, waiting: list[tuple[str, str]], searched: list[str]) -> None:
+        """Add files, each given with its folder, and whatever they import from the searched folders."""
+        wanted, done = set(self.request.imports), set()
+        while waiting or wanted:
+            if wanted:
+                done.add(name := wanted.pop())
+                waiting += [(folder, file) for folder in searched for file in _files_of(folder, name)]
+            elif (source := self.add(*(last := waiting.pop()))) and searched:
+                wanted.update(set(_imports(source, last[1])) - done)
+        for folder in set(searched) & set(self.bundles):
+            self.name(folder, folder)
+
+    def add_data(self, folder: str, place: str) -> None:
+        """Add the other files of a package, unless they are too many bytes."""
+        files = [file for file in _walk(place) if not file.endswith((".py", ".pyc", ".so", ".pyd"))]
+        if self.size + sum(map(os.path.getsize, files)) <= _MAX_BYTES:
+            self.name(folder, place)
+            for file in files:
+                self.add(folder, file)
+
+
+def _collect(request: _Request) -> list[Bundle]:
+    collection, folders = _Collection(request), list(request.folders)
+    target = request.path if request.places or not request.path else os.path.realpath(request.path)
     if os.path.isdir(target):
         target = os.path.join(target, "__init__.py")
+    packages = [(os.path.dirname(place), place) for place in request.places]
     if not os.path.isfile(target):
-        return None
-    folder = import_name(target, *known_as)[0]
-
-    def parts_of(file: str) -> Parts:
-        return tuple(os.path.relpath(file, folder).split(os.sep))
-
-    files: dict[Parts, bytes] = {}
-    names, size = {parts_of(target)[0]}, 0
-    waiting = [*_files_of(folder, parts_of(target)[0]), target]
-    while waiting:
-        file = waiting.pop()
-        if parts_of(file) in files:
-            continue
-        with open(file, "rb") as opened:
-            source = files[parts_of(file)] = opened.read()
-        size += len(source)
-        if size > _MAX_BYTES:
-            raise TransferError(
-                f"Cannot send {path} to the cluster: with what it imports from {folder}, it is over "
-                f"{_MAX_BYTES >> 20} MiB. Make its package a dependency, and call it by its dotted name."
-            )
-        for name in set(_imports(source, file)) - names:
-            names.add(name)
-            waiting += _files_of(folder, name)
-    paths = {os.path.join(folder, *parts): parts for parts in files}
-    return Bundle(key, folder, files, {**paths, path: parts_of(target)})
+        collection.add_sources([], folders)
+        return list(collection.bundles.values())
+    if packages:
+        home = next(
+            (folder for folder, place in packages if is_inside(target, place)), os.path.dirname(target)
+        )
+    else:
+        home = import_name(target, request.name)[0]
+        packages = [(home, os.path.join(home, collection.name(home, target)[0]))]
+        folders += [] if site_above(home) == home else [home]
+    waiting = [(home, target)]
+    for folder, place in packages:
+        collection.name(folder, place)
+        waiting += [(folder, file) for file in _sources_in(place)]
+    collection.name(home, request.path, target)
+    if os.path.dirname(target) != home:
+        collection.name(home, os.path.dirname(target))
+    inner = [folder for folder in folders if any(is_inside(folder, place) for _, place in packages)]
+    collection.add_sources(waiting, [folder for folder in folders if folder not in inner])
+    for place in request.metadata:
+        collection.add_data(os.path.dirname(place), place)
+    for folder, place in packages if request.places or request.metadata else ():
+        collection.add_data(folder, place)
+    return list(collection.bundles.values())
 
 
 def _files_of(folder: str, name: str) -> Iterator[str]:
     """The source of the top-level module or package of that name."""
-    if not name.isidentifier():
-        return
-    if os.path.isfile(os.path.join(folder, f"{name}.py")):
-        yield os.path.join(folder, f"{name}.py")
-    for parent, children, entries in os.walk(os.path.join(folder, name)):
-        children[:] = [child for child in children if child.isidentifier()]
-        paths = (os.path.join(parent, entry) for entry in entries if entry.endswith(".py"))
-        yield from filter(os.path.isfile, paths)
+    if name.isidentifier():
+        yield from _sources_in(os.path.join(folder, f"{name}.py"))
+        yield from _sources_in(os.path.join(folder, name))
+
+
+def _sources_in(place: str) -> Iterator[str]:
+    return (file for file in _walk(place, str.isidentifier) if file.endswith(".py"))
+
+
+def _walk(place: str, is_wanted: Callable[[str], bool] = lambda name: name[0] != ".") -> Iterator[str]:
+    """The file at a place, or those in it and in the wanted folders below it."""
+    if os.path.isfile(place):
+        yield place
+    for parent, children, entries in os.walk(place):
+        children[:] = [child for child in children if is_wanted(child) and child != "__pycache__"]
+        yield from filter(os.path.isfile, (os.path.join(parent, e) for e in entries if e[0] != "."))
 
 
 def _imports(source: bytes, path: str) -> Iterator[str]:

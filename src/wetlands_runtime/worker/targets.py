@@ -7,27 +7,29 @@ import functools
 import importlib
 import inspect
 import os
-import re
 import runpy
 import sys
 import types
+import weakref
 from collections.abc import Sequence
 from typing import Any, Callable
 
-from wetlands_transfer.engine import globals_of, load_file, project_folders
+from wetlands_transfer.code import folders, hints
+from wetlands_transfer.code.modules import load_file
+from wetlands_transfer.code.wrappers import globals_of
 
 from . import event_loop
 from .handle import RemoteTaskHandle
 
-_MODULE_IN_MESSAGE = re.compile(r"(?:module|from|module named) '(\w+)")
+_task_parameters: weakref.WeakKeyDictionary[Any, tuple[float, bool] | None] = weakref.WeakKeyDictionary()
 
 
 def find(module_path: str, function: str, label: str) -> Callable[..., Any]:
     """`module_path` is an absolute path or a dotted name; `function` may be dotted too."""
     try:
         target: Any = load_file(module_path) if os.sep in module_path else _import(module_path, label)
-    except (ImportError, AttributeError) as error:
-        _hint_at_lost_neighbour(error)
+    except hints.ERRORS as error:
+        hints.add_to(error)
         raise
     return member(target, module_path, function)
 
@@ -63,40 +65,39 @@ def call(
     function: Callable[..., Any], args: list[Any], kwargs: dict[str, Any], task: RemoteTaskHandle | None
 ) -> Any:
     """Call `function`, with the handle if it has a `task` parameter that the caller left open."""
-    try:
-        parameter = None if task is None else task_parameter(function)
-    except TypeError:  # a callable object that cannot be hashed
-        parameter = task_parameter.__wrapped__(function)
+    parameter = None if task is None else task_parameter(function)
     if parameter is not None and "task" not in kwargs and len(args) <= parameter[0]:
         position, by_keyword = parameter
         if by_keyword:
             kwargs = {**kwargs, "task": task}
         elif len(args) == position:
             args = [*args, task]
-    if project_folders.are_several():  # an argument may have come from another project
-        project_folders.enter_for(globals_of(function))
+    if folders.are_several():  # an argument may have come from another project
+        folders.enter_for(globals_of(function))
     try:
         result = function(*args, **kwargs)
         return event_loop.run(result) if type(result) is types.CoroutineType else result
-    except (ImportError, AttributeError) as error:
-        _hint_at_lost_neighbour(error)
+    except hints.ERRORS as error:
+        hints.add_to(error)
         raise
 
 
-def _hint_at_lost_neighbour(error: Exception) -> None:
-    """Mend the message of an error about a module that the user takes to be theirs."""
-    message = error.args[0] if len(error.args) == 1 else None
-    named = _MODULE_IN_MESSAGE.search(message) if type(message) is str else None
-    hint = named and project_folders.hint_for(named[1])
-    if hint and hint not in str(message):
-        error.args = (f"{message}. {hint}",)
-        if isinstance(error, ImportError):
-            error.msg = error.args[0]
-
-
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=0)
 def task_parameter(function: Callable[..., Any]) -> tuple[float, bool] | None:
     """The position of a `task` that asks for the handle, and whether it can be given by keyword."""
+    plain = function.__func__ if type(function) is types.MethodType else function
+    if type(plain) is types.FunctionType and not vars(plain) and "task" not in plain.__code__.co_varnames:
+        return None
+    try:
+        if plain not in _task_parameters:
+            _task_parameters[plain] = _read_task_parameter(plain)
+        found = _task_parameters[plain]
+    except TypeError:  # it cannot be hashed, or be referred to weakly
+        found = _read_task_parameter(plain)
+    return found if found is None or plain is function else (found[0] - 1, found[1])
+
+
+def _read_task_parameter(function: Callable[..., Any]) -> tuple[float, bool] | None:
     try:
         parameters = _signature(function).parameters
     except (TypeError, ValueError):  # native functions may have no signature
@@ -125,12 +126,12 @@ def run_script(path: str, run_name: str, args: Sequence[str]) -> None:
     """Run a file as `python path args` would. Exiting with status 0 is success."""
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {path}. Check the path of the script.")
-    project_folders.enter(os.path.dirname(os.path.realpath(path)))
+    folders.enter_beside(path)
     saved, sys.argv = sys.argv, [path, *args]
     try:
         runpy.run_path(path, run_name=run_name)
-    except (ImportError, AttributeError) as error:
-        _hint_at_lost_neighbour(error)
+    except hints.ERRORS as error:
+        hints.add_to(error)
         raise
     except SystemExit as exit:
         if exit.code not in (None, 0):

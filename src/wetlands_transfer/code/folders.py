@@ -1,8 +1,8 @@
-"""The folders of users' projects in one process. One is active at a time, and its modules win.
+"""The folders of the user's that a process can import from. In a worker, each call has its own.
 
-- A folder joins the end of `sys.path`: neighbours can be imported, but never shadow an installed package.
-- Two folders may each have a `utils.py` or a `models/`. Before code from one runs, modules of the other that
-  share a name with its own step out of `sys.modules`, and they come back when it is their turn.
+- They join the end of `sys.path`: neighbours can be imported, but never shadow an installed package.
+- When a folder is no longer shown, its modules step out of `sys.modules`. So do those that lose to a namesake
+  in an earlier folder, as when two projects each have a `utils.py`. They come back when it is their turn.
 - Folders that a project's own code adds to `sys.path` come and go with it, and so do their modules.
 """
 
@@ -12,160 +12,248 @@ import functools
 import importlib.machinery
 import os
 import sys
+from collections.abc import Collection, Sequence
 from types import ModuleType
 from typing import Any
 
 from ..system import locks
+from .search_path import is_inside, listing, site_above
+
+APART = "_wetlands_"  # starts the name of a module whose own name is taken
 
 lock = locks.RLock()
-_installed = frozenset(os.path.realpath(entry) for entry in sys.path if entry)
+installed = frozenset(os.path.realpath(entry) for entry in sys.path if entry)
 _SUFFIXES = tuple(importlib.machinery.all_suffixes())
 
 
 class _Project:
-    """The modules and paths of one folder that are put aside while another is active."""
+    """The modules and paths of one folder that are put aside while it is not its turn."""
 
     def __init__(self) -> None:
-        self.modules: dict[str, ModuleType] = {}
+        self.modules: dict[str, dict[str, ModuleType]] = {}  # by top-level name
         self.added: list[tuple[int, str]] = []  # entries of sys.path, with their positions
+        self.added_modules: dict[str, ModuleType] = {}
 
 
 _projects: dict[str, _Project] = {}
+_given: list[str] = []  # the folders that the call began with
+_keeps_order = False  # whether those stay in their order when one of them is entered
+_rivals: list[str] = []  # shown, but kept off sys.path
 _path_at_entry: list[str] = []
-active = ""
+shown: list[str] = []  # the first wins
+on_path: list[str] = []  # the entries of sys.path that are ours
+stand_ins: set[str] = set()  # those that belong to a loan
+borrowed: set[str] = set()  # top-level names that `loans` looks after
+active = ""  # the folder whose code runs
+entered: set[str] = set()  # all that have been asked for, since `scopes` last emptied this
+in_worker = False
+changes = 0  # grows whenever an import may get another module than before
+
+
+def note_change() -> None:
+    global changes
+    changes += 1
+
+
+def begin(folders: Sequence[str], home: str, *, keeps_order: bool) -> None:
+    """Show these folders and no others. `home` is the one of them that the called code is from, if any."""
+    global _keeps_order, in_worker
+    with lock:
+        _given[:], _keeps_order, in_worker = folders, keeps_order, True
+        _show(list(folders), home)
+
+
+def include(folders: Sequence[str]) -> None:
+    """Show these folders too, after the others."""
+    with lock:
+        if new := [folder for folder in folders if folder not in shown]:
+            _show([*shown, *new], active)
 
 
 def enter(folder: str) -> None:
     """Make `folder` the one whose modules win over those of other users' folders."""
-    global active
     with lock:
-        if folder == active:
-            return
-        if active:
-            _put_additions_aside(active, folder)
-        active = folder
-        project = _projects.setdefault(folder, _Project())
-        others = [other for other in _projects if other != folder]
-        names = _importable_names(folder) if others else {}
-        for name in {*names, *(key.partition(".")[0] for key in project.modules)}:
-            owner = folder_of(sys.modules.get(name))
-            if owner in others:
-                _put_aside(name, _projects[owner])
-        sys.modules.update(project.modules)
-        project.modules.clear()
-        _arrange_path(folder, others, [name for name, is_namespace in names.items() if is_namespace])
-        _path_at_entry[:] = sys.path
-        for position, entry in project.added:
-            sys.path.insert(position, entry)
+        entered.add(folder)
+        if folder != active:
+            first = _given if _keeps_order and folder in _given else [folder]
+            _show(list(dict.fromkeys([*first, *shown])), folder)
+
+
+def enter_beside(script: str) -> None:
+    """Enter a script's folder, unless that is where all packages are installed."""
+    folder = os.path.dirname(os.path.realpath(script))
+    if site_above(folder) != folder:
+        enter(folder)
 
 
 def are_several() -> bool:
-    return len(_projects) > 1
+    return len(shown) > 1
 
 
 def enter_for(namespace: dict[str, Any]) -> None:
     """Enter the folder that the module with these globals was imported from, if it is a project's."""
-    if are_several():
-        folder = _root_of(str(namespace.get("__name__")), str(namespace.get("__file__")))
-        if folder in _projects:
-            enter(folder)
+    name = str(namespace.get("__name__"))
+    folder = _root_of(name, str(namespace.get("__file__")))
+    if folder in _projects and name.partition(".")[0] not in borrowed:
+        enter(folder)
+
+
+def put_aside_as(name: str) -> list[ModuleType]:
+    """The modules of this name that are waiting for their turn. Objects of their classes may live on."""
+    waiting = (project.modules.get(name.partition(".")[0], {}) for project in list(_projects.values()))
+    return [modules[name] for modules in waiting if name in modules]
+
+
+def take_out(names: Collection[str]) -> dict[str, ModuleType]:
+    """Remove these modules, and those below them, from `sys.modules`."""
+    prefixes = tuple(f"{name}." for name in names)
+    keys = [key for key in list(sys.modules) if key in names or key.startswith(prefixes)] if names else []
+    taken = {key: sys.modules.pop(key) for key in keys}
+    for parent, _, child in (name.rpartition(".") for name in names):
+        getattr(sys.modules.get(parent), "__dict__", {}).pop(child, None)
+    return taken
+
+
+def bring_back(modules: dict[str, ModuleType]) -> None:
+    """Undo `take_out`, and empty `modules`."""
+    sys.modules.update(modules)
+    for name, module in modules.items():
+        parent, _, child = name.rpartition(".")
+        if parent in sys.modules and parent not in modules:
+            setattr(sys.modules[parent], child, module)
+    modules.clear()
 
 
 @functools.lru_cache(maxsize=1024)
 def _root_of(name: str, file: str) -> str:
-    path = os.path.realpath(file)
-    for _ in range(1 + name.count(".") + (os.path.basename(path) == "__init__.py")):
-        path = os.path.dirname(path)
-    return path
+    for _ in range(1 + name.count(".") + (os.path.basename(file) == "__init__.py")):
+        file = os.path.dirname(file)
+    return file and _real(file)
 
 
-def _arrange_path(folder: str, others: list[str], namespaces: list[str]) -> None:
+@functools.lru_cache(maxsize=4096)
+def _real(folder: str) -> str:
+    return os.path.realpath(folder)
+
+
+def _show(folders: list[str], home: str) -> None:
+    global active
+    if (folders, home) == (shown, active):
+        return
+    if active:
+        _put_additions_aside(active, folders)
+    shown[:], active = folders, home
+    note_change()
+    for folder in folders:
+        _projects.setdefault(folder, _Project())
+    _arrange_path()
+    _arrange_modules()
+    _path_at_entry[:] = sys.path
+    if home:
+        bring_back(_projects[home].added_modules)
+        for position, entry in _projects[home].added:
+            sys.path.insert(position, entry)
+
+
+def _arrange_path() -> None:
+    others = [folder for folder in shown if folder != active and folder not in _given]
     # Whatever the order, a package with no __init__.py loses to its namesakes, or is merged with them.
-    staying = [
-        other
-        for other in others
-        if other not in _installed and not any(_find(name, other) for name in namespaces)
-    ]
-    ours = {folder, *others} - _installed
-    sys.path[:] = [entry for entry in sys.path if entry not in ours]
-    sys.path += staying if folder in _installed else [folder, *staying]
+    namespaces = [name for name in listing(active) if _is_namespace(active, name)] if others else []
+    _rivals[:] = [other for other in others if any(_has(other, name) for name in namespaces)]
+    sys.path[:] = [entry for entry in sys.path if entry not in on_path]
+    theirs = installed if in_worker else {*installed, *map(str, sys.path)}
+    on_path[:] = [folder for folder in shown if folder not in theirs and folder not in _rivals]
+    sys.path += on_path
 
 
-def _put_additions_aside(folder: str, following: str) -> None:
+def _arrange_modules() -> None:
+    """Leave in `sys.modules`, of all that came from the folders, what `import` would find now."""
+    if len(_projects) == 1 and shown:
+        losers = {}
+    else:
+        losers = {
+            name: _projects[owner]
+            for name, owner in _owners().items()
+            if owner in _projects and owner not in installed and not _wins(owner, name)
+            if name not in borrowed and not name.startswith((APART, "__"))
+        }
+    for key, module in take_out(losers).items():
+        top = key.partition(".")[0]
+        losers[top].modules.setdefault(top, {})[key] = module
+    for folder in shown:
+        waiting = _projects[folder].modules
+        for name in [name for name in waiting if name not in sys.modules and _wins(folder, name)]:
+            bring_back(waiting.pop(name))
+
+
+def _owners() -> dict[str, str | None]:
+    """The folder of each top-level name. A package that failed to import may have left modules behind."""
+    loaded = sys.modules.copy()
+    owners = {name: folder_of(module) for name, module in loaded.items() if "." not in name}
+    for name in [name for name in loaded if name.partition(".")[0] not in owners]:
+        file = getattr(loaded[name], "__dict__", {}).get("__file__")
+        owners[name.partition(".")[0]] = _root_of(name, file) if isinstance(file, str) else None
+    return owners
+
+
+def _wins(folder: str, name: str) -> bool:
+    """Whether `import name` leads to this folder, which has or once had such a module."""
+    if folder not in shown:
+        return False
+    having = [other for other in shown if other == folder or _has(other, name)]
+    having = [other for other in having if other not in _rivals] or having
+    return having == [folder] or min(having, key=lambda other: _is_namespace(other, name)) == folder
+
+
+def _put_additions_aside(folder: str, following: list[str]) -> None:
     """Only additions near the folder count, since libraries and their users add far ones for good."""
-    project, near = _projects[folder], os.path.join(os.path.dirname(folder), "")
+    project = _projects[folder]
     project.added = [
         (position, entry)
         for position, entry in enumerate(sys.path)
         if isinstance(entry, str)
         and entry not in _path_at_entry
-        and os.path.realpath(entry).startswith(near)
-        and "site-packages" not in entry
+        and entry not in stand_ins
+        and is_inside(os.path.realpath(entry), os.path.dirname(folder))
+        and not site_above(entry)
     ]
     for _, entry in project.added:
         sys.path.remove(entry)
         added = os.path.realpath(entry)
-        if added != following and added not in _projects and added not in _installed:
-            for name in _importable_names(added):
-                if folder_of(sys.modules.get(name)) == added and not _has_native_code(name):
-                    _put_aside(name, project)
-
-
-def _members(name: str) -> list[str]:
-    return [key for key in list(sys.modules) if key.partition(".")[0] == name]
-
-
-def _put_aside(name: str, project: _Project) -> None:
-    project.modules.update({key: sys.modules.pop(key) for key in _members(name)})
+        if added not in following and added not in _projects and added not in installed:
+            own = [name for name, owner in _owners().items() if owner == added]
+            project.added_modules.update(take_out([name for name in own if not _has_native_code(name)]))
 
 
 def _has_native_code(name: str) -> bool:
     """Such a package may not survive being imported twice."""
-    loaders = (getattr(sys.modules[key], "__dict__", {}).get("__loader__") for key in _members(name))
+    members = [module for key, module in list(sys.modules.items()) if key.partition(".")[0] == name]
+    loaders = (getattr(module, "__dict__", {}).get("__loader__") for module in members)
     return any(isinstance(loader, importlib.machinery.ExtensionFileLoader) for loader in loaders)
 
 
-def _importable_names(folder: str) -> dict[str, bool]:
-    """The top-level names in a folder, each with whether it is a package with no `__init__.py`."""
-    names = {}
-    try:
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                if entry.name.endswith(_SUFFIXES):
-                    names[entry.name.partition(".")[0]] = False
-                elif entry.name.isidentifier() and entry.name != "__pycache__" and entry.is_dir():
-                    names.setdefault(entry.name, not os.path.isfile(os.path.join(entry.path, "__init__.py")))
-    except OSError:  # it has been deleted, or is a zip file
-        pass
-    return names
-
-
-def _find(name: str, folder: str) -> bool:
+def _has(folder: str, name: str) -> bool:
     path = os.path.join(folder, name)
-    return os.path.isdir(path) or os.path.isfile(f"{path}.py")
+    return os.path.isdir(path) or any(os.path.isfile(path + suffix) for suffix in _SUFFIXES)
+
+
+def _is_namespace(folder: str, name: str) -> bool:
+    """Whether the name means a package with no `__init__.py` there."""
+    path = os.path.join(folder, name)
+    is_folder = name.isidentifier() and name != "__pycache__" and os.path.isdir(path)
+    return is_folder and not any(map(os.path.isfile, (os.path.join(path, "__init__.py"), f"{path}.py")))
 
 
 def folder_of(module: object, attribute: str = "__file__") -> str | None:
     """The entry of `sys.path` that a top-level module, or its spec, came from."""
-    names = getattr(module, "__dict__", {})
-    file = names.get(attribute)
-    if not isinstance(file, str):
-        portions = names.get("__path__") or names.get("submodule_search_locations") or ()
-        # Not by iterating, which would look along today's sys.path for them.
-        first = next(iter(getattr(portions, "_path", portions)), None)
-        return os.path.dirname(os.path.realpath(first)) if isinstance(first, str) else None
-    folder, name = os.path.split(os.path.realpath(file))
-    return os.path.dirname(folder) if name == "__init__.py" else folder
-
-
-def hint_for(name: str) -> str | None:
-    """What to tell the user, if the active folder has a module of this name that `import` does not find."""
-    paths = (os.path.join(active, f"{name}.py"), os.path.join(active, name, "__init__.py"))
-    path = next(filter(os.path.isfile, paths), None) if active and name.isidentifier() else None
-    module = sys.modules.get(name)
-    if path is None or module is None or folder_of(module) == active:
+    try:  # past a lazy module's own look-up, which would import it
+        names = object.__getattribute__(module, "__dict__")
+    except AttributeError:
         return None
-    return (
-        f"`import {name}` gives the standard or installed module of that name, which wins over {path}. "
-        "Rename yours."
-    )
+    file = names.get(attribute)
+    if isinstance(file, str):
+        return _root_of("", file) or None
+    portions = names.get("__path__", names.get("submodule_search_locations"))
+    # Not by iterating, which would look along today's sys.path for them.
+    first = next(iter(getattr(portions, "_path", portions) or ()), None)
+    return _real(os.path.dirname(first)) if isinstance(first, str) else None

@@ -17,10 +17,11 @@ import cloudpickle
 
 from ..errors import TransferError
 from ..peer import Peer
-from . import folders, modules
+from . import folders, loans, modules
+from .search_path import OURS as OURS
 
 MAIN = ("__main__", "__mp_main__")
-OURS = ("wetlands_transfer", "wetlands_runtime", "cloudpickle")
+BY_VALUE_MARK = "__wetlands_by_value__"  # a global of the modules that no receiver may import
 PYTEST_MARK = "@pytest_ar"  # a global of the modules whose assert statements pytest has rewritten
 _STANDARD_LIBRARY = os.path.dirname(os.path.realpath(os.__file__)) + os.sep
 
@@ -40,8 +41,13 @@ class Location(NamedTuple):
 
 def module_with(definition: Any) -> ModuleType | None:
     """The module in which the definition's name leads back to it."""
-    module = sys.modules.get(getattr(definition, "__module__", None) or "")
-    return module if attribute(module, getattr(definition, "__qualname__", "")) is definition else None
+    name, qualname = getattr(definition, "__module__", None) or "", getattr(definition, "__qualname__", "")
+    module = sys.modules.get(name)
+    if attribute(module, qualname) is definition:
+        return module
+    return next(
+        (each for each in folders.put_aside_as(name) if attribute(each, qualname) is definition), None
+    )
 
 
 def attribute(module: object, qualname: str) -> Any:
@@ -56,14 +62,20 @@ def users_file(module: object) -> str | None:
     file = names.get("__file__")
     if not isinstance(file, str) or str(names.get("__name__")).partition(".")[0] in OURS:
         return None
-    return _users_file(file)
+    # A package that was loaded apart has a name that means nothing to others, so it goes by its file.
+    is_apart = str(names.get("__name__")).startswith(folders.APART)
+    return _source_file(file) if is_apart or is_users(file) else None
 
 
 @functools.lru_cache(maxsize=None)
-def _users_file(file: str) -> str | None:
+def is_users(file: str) -> bool:
+    return not (os.path.realpath(file).startswith(_STANDARD_LIBRARY) or _is_in_site_packages(file))
+
+
+@functools.lru_cache(maxsize=None)
+def _source_file(file: str) -> str | None:
     path = os.path.realpath(file)
-    installed = path.startswith(_STANDARD_LIBRARY) or _is_in_site_packages(file)
-    return path if not installed and path.endswith(".py") and os.path.isfile(path) else None
+    return path if path.endswith(".py") and os.path.isfile(path) else None
 
 
 def is_installed(module: ModuleType) -> bool:
@@ -127,6 +139,8 @@ def modules_behind(values: Any, peer: Peer) -> list[ModuleType]:
 
 
 def _marked_by_value(name: str) -> bool:
+    if BY_VALUE_MARK in getattr(sys.modules.get(name), "__dict__", ()):
+        return True
     marked = cloudpickle.list_registry_pickle_by_value()
     return bool(marked) and any(f"{name}.".startswith(f"{each}.") for each in marked)
 
@@ -149,7 +163,8 @@ def hosts_file(module: object) -> str | None:
 
 def _is_from(module: object, path: str) -> bool:
     # The exact type, because a lazy module would import itself when asked for an attribute.
-    return type(module) is ModuleType and users_file(module) == path
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    return isinstance(file, str) and _source_file(file) == path
 
 
 def load(location: tuple[Any, ...], receiver: str) -> ModuleType:
@@ -181,11 +196,21 @@ def find_function(location: tuple[Any, ...], qualname: str, receiver: str) -> An
     return function
 
 
+def _is_own(name: str) -> bool:
+    """Whether this process's environment has a module of that name."""
+    spec = loans.own_spec(name.partition(".")[0])
+    return spec is not None and folders.folder_of(spec, "origin") not in folders.on_path
+
+
 def find_class(location: tuple[Any, ...], qualname: str, receiver: str) -> Any:
-    path, name, _ = location
+    path, name, checksum = location
     cause = "its module has no such class there"
     try:
-        cls = attribute(loaded(path, name), qualname) or adopted.get((name, qualname))
+        module = loaded(path, name)
+        cls = attribute(module, qualname) or adopted.get((name, qualname))
+        if checksum is not None and folders.in_worker and (module or not (cls or _is_own(name))):
+            # Its methods may import its neighbours, whatever this worker has run before.
+            cls = attribute(load((path, name, None), receiver), qualname) or cls
         cls = cls or attribute(importlib.import_module(name), qualname)
     except ImportError as error:
         cls, cause = None, str(error)

@@ -13,7 +13,7 @@ import pickle
 import sys
 from typing import Any, NamedTuple
 
-from ..code import locations, modules, packages
+from ..code import locations, modules, packages, scopes
 from ..code.locations import modules_behind
 from ..errors import TransferError
 from ..peer import Peer
@@ -187,7 +187,8 @@ class RegistryCopy:
         failure: TransferError | None = None
         for body, buffers in source.pickles:
             try:
-                return completed(loads(body, buffers, self._label)[1])
+                with scopes.lasting():
+                    return completed(loads(body, buffers, self._label)[1])
             except TransferError as error:
                 failure = error
         if failure is None:

@@ -1,6 +1,7 @@
 """Which of the user's files go to a node. test_networks.py has nodes that truly cannot see them."""
 
 import importlib
+import os
 import shutil
 import sys
 
@@ -54,8 +55,8 @@ def test_a_node_uses_identical_files_in_place_and_copies_the_rest(tmp_path):
     write(tmp_path / "project", {"by_name.py": "NAME = 'a stale copy'\n"})
     paths = copies.place(bundle)
     shutil.rmtree(tmp_path / "project")
-    for origin, parts in bundle.paths.items():
-        with open(paths[origin]) as copy:
+    for parts in bundle.files:
+        with open(paths[os.path.join(bundle.folder, *parts)]) as copy:
             assert copy.read() == PROJECT["/".join(parts)]
     copies.remove()
 

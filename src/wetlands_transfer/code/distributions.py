@@ -1,0 +1,150 @@
+"""On the host: the installed or editable package that a file belongs to."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .loans import name_in, own_spec
+from .search_path import SearchPath, is_inside, listing, site_above, text_of
+
+_NATIVE_SUFFIXES = (".so", ".pyd")
+
+
+class Distribution(NamedTuple):
+    """What was installed together with a file.
+
+    Attributes:
+        places: The file or folder of each of its modules and packages, by name. The file's own comes first.
+            It is empty if they are the contents of a folder of the user's, as a `.pth` file has it.
+        metadata: Its `.dist-info` folder, if it has one.
+    """
+
+    places: dict[str, str]
+    metadata: list[str]
+
+
+def holding(path: str, search: SearchPath) -> Distribution | None:
+    """None for a file of the user's that is not installed in any way."""
+    real = os.path.realpath(path)
+    # The path as written comes first, since an installer may fill site-packages with links into its cache.
+    for file in (path, real):
+        site = site_above(file) or next((site for site in search.sites if is_inside(file, site)), None)
+        found = None if site is None else _installed(site, file)
+        if found is not None:
+            return found
+    return _editable(real, search)
+
+
+def file_of(name: str) -> str | None:
+    """The file that the host would run for a dotted name. No package above it is imported to find out."""
+    top, *rest = name.split(".")
+    spec = own_spec(top)
+    if spec is None or not rest:
+        return spec.origin if spec is not None and spec.has_location else None
+    paths = [os.path.join(folder, *rest) for folder in spec.submodule_search_locations or ()]
+    files = (file for path in paths for file in (os.path.join(path, "__init__.py"), f"{path}.py"))
+    return next(filter(os.path.isfile, files), None)
+
+
+def is_pure(place: str) -> bool:
+    """Whether a module or package has no compiled code, which would be for the host's Python alone."""
+    files = (name for _, _, names in os.walk(place) for name in names) if os.path.isdir(place) else [place]
+    return not any(name.endswith(_NATIVE_SUFFIXES) for name in files)
+
+
+def place_of(site: str, parts: list[str]) -> tuple[str, str] | None:
+    """The name and place of the package that holds `site/parts`. Others may share a namespace above it."""
+    for count in range(1, len(parts) + 1):
+        place, last = os.path.join(site, *parts[:count]), parts[count - 1]
+        name = last.partition(".")[0] if count == len(parts) else last
+        if not name.isidentifier() or name == "__pycache__":
+            return None
+        if count == len(parts) or any(entry.endswith(".py") for entry in listing(place)):
+            return ".".join([*parts[: count - 1], name]), place
+    return None
+
+
+def _installed(site: str, file: str) -> Distribution | None:
+    parts = file[len(site) + 1 :].split(os.sep)
+    own = place_of(site, parts)
+    if own is None:
+        return None
+    places, top = dict([own]), own[0].partition(".")[0]
+    start = "/".join(parts[: own[0].count(".") + 1]) + ("," if own[1] == file else "/")  # of a line in RECORD
+    for about in sorted(_metadata_in(site), key=lambda about: _name_of(about) != top.lower()):
+        record = text_of(about, "RECORD")
+        if f"\n{start}" in f"\n{record}":
+            for member in re.findall(r"^([^,\n]+\.(?:py|so|pyd)),", record, re.MULTILINE):
+                if not any(is_inside(os.path.join(site, *member.split("/")), p) for p in places.values()):
+                    places.update(filter(None, [place_of(site, member.split("/"))]))
+            return Distribution(places, [about])
+    named = [about for about in _metadata_in(site) if top in _top_level(about)]
+    return Distribution(places, named[:1]) if named or site_above(file) else None
+
+
+def _editable(real: str, search: SearchPath) -> Distribution | None:
+    is_linked = any(is_inside(real, folder) for folder in search.linked)
+    for site in search.sites:
+        hooks = " ".join(name.lower() for name in listing(site) if name.endswith((".pth", "_finder.py")))
+        for about in _metadata_in(site) if hooks else ():
+            project = _project_of(about)
+            if project is None and _name_of(about) not in re.sub(r"[-.]", "_", hooks):
+                continue
+            places = dict(_places_of(about, project))
+            own = {name: place for name, place in places.items() if name_in({name: place}, real)}
+            if own and not is_linked:
+                return Distribution({**own, **places}, [about])
+            if own or (is_linked and project is not None and is_inside(real, project)):
+                return Distribution({}, [about])
+    return None
+
+
+def _places_of(about: str, project: str | None) -> Iterator[tuple[str, str]]:
+    """Where the host's import hooks say that the packages of an editable distribution are."""
+    for name in _top_level(about):
+        spec = own_spec(name)
+        folders = list(spec.submodule_search_locations or ()) if spec else []
+        if spec is not None and spec.has_location:
+            yield name, os.path.realpath(folders[0] if folders else str(spec.origin))
+        elif spec is not None:
+            yield from _in_namespace(name, folders, project)
+
+
+def _in_namespace(name: str, folders: list[str], project: str | None) -> Iterator[tuple[str, str]]:
+    children = [f"{name}.{entry.partition('.')[0]}" for folder in folders for entry in listing(folder)]
+    imported = [child for child in list(sys.modules) if child.rpartition(".")[0] == name]
+    for child in dict.fromkeys([*children, *imported]):
+        spec = own_spec(child) if not child.endswith((".", "__pycache__")) else None
+        place = spec and next(iter(spec.submodule_search_locations or [spec.origin or ""]), None)
+        if place and not site_above(place) and is_inside(os.path.realpath(place), project or os.sep):
+            yield child, os.path.realpath(place)
+
+
+def _metadata_in(site: str) -> list[str]:
+    return [os.path.join(site, name) for name in listing(site) if name.endswith((".dist-info", ".egg-info"))]
+
+
+def _name_of(about: str) -> str:
+    return os.path.splitext(os.path.basename(about))[0].partition("-")[0].replace(".", "_").lower()
+
+
+def _top_level(about: str) -> list[str]:
+    return text_of(about, "top_level.txt").split() or [_name_of(about)]
+
+
+def _project_of(about: str) -> str | None:
+    """The folder that an editable distribution was installed from."""
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        origin = json.loads(text_of(about, "direct_url.json") or "{}")
+        if origin["dir_info"]["editable"]:
+            from urllib.parse import unquote, urlsplit
+
+            path = unquote(urlsplit(origin["url"]).path)
+            return os.path.realpath(path.lstrip("/") if sys.platform == "win32" else path)
+    return None
