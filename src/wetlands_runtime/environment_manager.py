@@ -45,6 +45,15 @@ class EnvironmentManager:
         self._all: weakref.WeakSet[Environment] = weakref.WeakSet()
         self._builds: weakref.WeakSet[build_task.BackgroundBuild] = weakref.WeakSet()
 
+    def __repr__(self) -> str:
+        with self._lock:
+            environments = sorted(self._all, key=lambda environment: environment.name)
+        counts = [(each.name, each.worker_count) for each in environments]
+        names = [
+            f"{name!r}" + f" ({count} worker{'s' * (count > 1)})" * bool(count) for name, count in counts
+        ]
+        return f"<EnvironmentManager at {self.root}{' with ' * bool(names)}{', '.join(names)}>"
+
     @property
     def root(self) -> Path:
         """The folder that holds what `create` builds."""

@@ -61,6 +61,12 @@ def dotted_name(node: ast.AST) -> tuple[str, ...]:
     return (node.id,) if isinstance(node, ast.Name) else ()
 
 
+def imported_from(node: ast.ImportFrom, package: str) -> str:
+    """The full name of the module in a `from` statement of this package."""
+    base = package.rsplit(".", node.level - 1)[:1] if node.level else []
+    return ".".join(filter(None, [*base, node.module]))
+
+
 @functools.lru_cache(maxsize=256)
 def names_in(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The globals that the code reads, and every global and attribute that it mentions."""

@@ -28,6 +28,14 @@ class FunctionWrapper:
     __wrapped__: Any
 
 
+class ForOneReceiver:
+    """The base of objects that stand for a callable in one receiver, and mean nothing to any other."""
+
+    def sent_to(self, peer: Peer) -> Any:
+        """What the peer gets in this object's place. For the wrong peer it raises `TransferError`."""
+        raise NotImplementedError
+
+
 _CACHED: Any = type(functools.lru_cache(len))
 DEFINITIONS = (
     type,
@@ -36,6 +44,7 @@ DEFINITIONS = (
     types.ModuleType,
     _CACHED,
     FunctionWrapper,
+    ForOneReceiver,
     ContextVar,
 )
 
@@ -43,32 +52,50 @@ _HEAP_TYPE = 1 << 9
 _installed: dict[int, Any] = {}  # by id; holding them keeps the ids theirs
 
 
-def reduce_definition(definition: Any, peer: Peer) -> Any:
-    """Return a reduction, NotImplemented for pickle to send a name, or None to leave it to cloudpickle."""
+def refer_to(definition: Any, peer: Peer) -> Any:
+    """NotImplemented for what goes by name, a reduction for what goes by its file, and None for the rest."""
     if id(definition) in _installed and not cloudpickle.list_registry_pickle_by_value():
         return NotImplemented
     if isinstance(definition, types.ModuleType):
+        if locations.is_installed(definition) and sys.modules.get(definition.__name__) is definition:
+            return NotImplemented
         location = locations.reachable(definition, peer)
         return None if location is None else (locations.load, (tuple(location), peer.label))
+    module = locations.module_with(definition)
+    if module and locations.is_installed(module):
+        _installed[id(definition)] = definition
+        return NotImplemented
+    location = locations.reachable(module, peer)
+    if location is None:
+        return None
+    find = locations.find_class if isinstance(definition, type) else locations.find_function
+    return find, (tuple(location), definition.__qualname__, peer.label)
+
+
+def forget_installed() -> None:
+    """Call this when an installed module is to go by value from now on."""
+    _installed.clear()
+
+
+def reduce_definition(definition: Any, peer: Peer) -> Any:
+    """Return a reduction, NotImplemented for pickle to send a name, or None to leave it to cloudpickle."""
     if isinstance(definition, types.MethodType):
         return _reduce_method(definition)
+    if isinstance(definition, ForOneReceiver):
+        return same, (definition.sent_to(peer),)
     if isinstance(definition, ContextVar):
         from .context_vars import reduce_context_var
 
         return reduce_context_var(definition, peer)
 
     is_class = isinstance(definition, type)
-    module = locations.module_with(definition)
+    reference = refer_to(definition, peer)
+    if isinstance(definition, types.ModuleType):
+        return None if reference is NotImplemented else reference
+    if reference is not None:
+        return reference
     if is_class and not definition.__flags__ & _HEAP_TYPE:
         return None  # cloudpickle knows those that have no name to import, such as NoneType
-    if module and locations.is_installed(module):
-        _installed[id(definition)] = definition
-        return NotImplemented
-    location = locations.reachable(module, peer)
-    if location is not None:
-        find = locations.find_class if is_class else locations.find_function
-        return find, (tuple(location), definition.__qualname__, peer.label)
-
     if is_class:
         from .classes import reduce_class
 
@@ -108,6 +135,10 @@ def _reduce_method(method: types.MethodType) -> Any:
     if module and locations.is_installed(module) and getattr(method.__self__, name, None) == method:
         return getattr, (method.__self__, name)
     return None
+
+
+def same(value: Any) -> Any:
+    return value
 
 
 def _cached(function: Any, maxsize: int | None, typed: bool) -> Any:

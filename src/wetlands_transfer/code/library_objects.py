@@ -21,7 +21,7 @@ from ..peer import Peer
 from ..values.atoms import ATOMS
 from ..values.load_as import IfPossible, LoadAs
 from . import cells, locations
-from .compiling import dotted_name, parse
+from .compiling import dotted_name, imported_from, parse
 
 # A module's name, then the attributes that lead from it to an object.
 Path = Tuple[str, ...]
@@ -160,8 +160,7 @@ def _statements(text: str, package: str) -> tuple[list[Binding], list[Binding]]:
                 top = alias.name.partition(".")[0]
                 imports.append((alias.asname, (alias.name,)) if alias.asname else (top, (top,)))
         elif isinstance(node, ast.ImportFrom):
-            base = package.rsplit(".", node.level - 1)[:1] if node.level else []
-            module = ".".join(filter(None, [*base, node.module]))
+            module = imported_from(node, package)
             imports += [(alias.asname or alias.name, (module, alias.name)) for alias in node.names]
         elif isinstance(node, (ast.Assign, ast.AnnAssign)):
             for target in node.targets if isinstance(node, ast.Assign) else [node.target]:

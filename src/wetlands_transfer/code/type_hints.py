@@ -70,7 +70,7 @@ def of_class(cls: type, peer: Peer) -> dict[str, Any]:
     namespace = getattr(sys.modules.get(cls.__module__), "__dict__", {})
     found = {}
     for name, annotation in own_annotations(cls).items():
-        if any(each in namespace for each in _names_in_text(annotation)):
+        if any(each in namespace for each in names_in_text(annotation)):
             text = annotation if type(annotation) is str else repr(annotation)
             found[name] = _if_possible(_evaluated(annotation, namespace, cls), text, peer)
         else:
@@ -80,7 +80,7 @@ def of_class(cls: type, peer: Peer) -> dict[str, Any]:
 
 def globals_named(annotations: dict[str, Any], namespace: dict[str, Any], peer: Peer) -> dict[str, Any]:
     """What a function's annotations mention as text. Those that cannot cross arrive as their names."""
-    names = dict.fromkeys(name for annotation in annotations.values() for name in _names_in_text(annotation))
+    names = dict.fromkeys(name for annotation in annotations.values() for name in names_in_text(annotation))
     return {
         name: _if_possible(namespace[name], name, peer)
         for name in names
@@ -113,7 +113,7 @@ def _parts(annotation: Any) -> list[Any]:
     return parts
 
 
-def _names_in_text(annotation: Any) -> list[str]:
+def names_in_text(annotation: Any) -> list[str]:
     if type(annotation) is type:
         return []
     texts = [annotation] if type(annotation) is str else []

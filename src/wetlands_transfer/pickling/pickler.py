@@ -9,6 +9,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import pickle
 import sys
 import types
@@ -18,12 +19,12 @@ from typing import TYPE_CHECKING, Any, Callable
 import cloudpickle
 
 from ..arrays import Layout, is_array
-from ..code.definitions import DEFINITIONS, is_by_value, reduce_definition
+from ..code.definitions import DEFINITIONS, is_by_value, reduce_definition, same
 from ..errors import TransferError
 from ..memory.room import check_room
 from ..memory.shared import block_of
 from ..peer import THIS_PYTHON, Peer
-from ..values import dask_collections, multiprocessing_values, numpy_values, random_generators
+from ..values import dask_collections, multiprocessing_values, numpy_values, places, random_generators
 from ..values.load_as import IfPossible, LoadAs
 from .handling import Handling, handling_of
 from .hidden_bytecode import holds_bytecode
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 PROTOCOL = 5
 _INLINE_BYTES = 1 << 14  # below this, copying an array into the stream is cheaper than a buffer of its own
+_MAX_SEARCH = 1000  # objects, from each variable
 _MAX_NESTING = 16  # of pickles inside pickles
 
 
@@ -54,10 +56,6 @@ def require_python(version: tuple[int, int]) -> None:
 
 def _call_after(first: None, function: Any, *args: Any) -> Any:
     return function(*args)
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _after(first: LoadAs, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -132,7 +130,22 @@ class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def explain(self, error: Exception, culprit: Any) -> TransferError:
         """Say why pickling failed, and what to do about it."""
-        return _explain(error, culprit, [package for package, _ in self._libraries])
+        packages = [package for package, _ in self._libraries]
+        return _explain(error, culprit, packages, self._variable_with(culprit))
+
+    def _variable_with(self, culprit: Any) -> str | None:
+        """The variable of a function or a class that has brought an object into the pickle, if one has."""
+        for definition in reversed(self._by_value.values()):
+            for name, value in places.variables_of(definition):
+                inside = itertools.islice(places.walk(value, ""), _MAX_SEARCH)
+                if any(each is culprit for each, _ in inside):
+                    return f"{definition.__qualname__} uses {name}"
+        return None
+
+    @property
+    def holds_class(self) -> bool:
+        """Whether a class has gone by value."""
+        return any(isinstance(each, type) for each in self._by_value.values())
 
     def _reduce_subclass(self, array: Any, numpy: Any) -> Any:
         data, handling = numpy.ndarray.view(array, numpy.ndarray), handling_of(type(array))
@@ -188,14 +201,14 @@ class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
     def _reduce_if_possible(self, wish: IfPossible) -> Any:
         """In a pickle of its own, so that a failure on either side leaves ours unharmed."""
         if self._nesting == _MAX_NESTING:
-            return _same, (wish.otherwise,)
+            return same, (wish.otherwise,)
         stream = io.BytesIO()
         inner = ValuePickler(stream, self.peer, [])
         inner._nesting, inner._sent_before = self._nesting + 1, {*self._sent_before, *self._by_value}
         try:
             inner.dump(wish.value)
         except Exception:
-            return _same, (wish.otherwise,)
+            return same, (wish.otherwise,)
         self._by_value.update(inner._by_value)
         return load_if_possible, (stream.getvalue(), list(map(bytes, inner.buffers)), wish.otherwise)
 
@@ -229,7 +242,7 @@ def _has_own_pickle(cls: type) -> bool:
     return handling_of(cls).has_own_pickle
 
 
-def _explain(error: Exception, culprit: Any, packages: Iterable[str]) -> TransferError:
+def _explain(error: Exception, culprit: Any, packages: Iterable[str], use: str | None) -> TransferError:
     if isinstance(error, TransferError):
         return error
     if isinstance(error, RecursionError) or isinstance(error.__cause__, RecursionError):
@@ -243,7 +256,10 @@ def _explain(error: Exception, culprit: Any, packages: Iterable[str]) -> Transfe
         )
     advice = advice_for(
         [*packages, package_of(type(culprit))],
-        "Send plain data that the other side can rebuild it from, or register a strategy for its type.",
+        f"{use}, so it is sent with the code. Make it inside the function, or pass what the function needs "
+        "of it as an argument."
+        if use
+        else "Send plain data that the other side can rebuild it from, or register a strategy for its type.",
     )
     return TransferError(
         f"this {type(culprit).__name__} cannot be pickled ({type(error).__name__}: {error}). {advice}"
@@ -261,3 +277,14 @@ def dumps(value: Any, peer: Peer = Peer()) -> tuple[bytes, list[Any]]:  # noqa: 
     except Exception as error:
         raise pickler.explain(error, value if pickler.current is None else pickler.current) from error
     return stream.getvalue(), pickler.buffers
+
+
+def dumps_if_no_class(value: Any, peer: Peer) -> bytes | None:
+    """A pickle that needs no buffers and holds no class by value, or None. `dumps` explains a failure."""
+    stream = io.BytesIO()
+    pickler = ValuePickler(stream, peer, [])
+    try:
+        pickler.dump(value)
+    except Exception:
+        return None
+    return None if pickler.buffers or pickler.holds_class else stream.getvalue()

@@ -69,4 +69,11 @@ def test_installed_code_loads_none_of_the_machinery():
         "print(*sorted(name.rpartition('.')[2] for name in sys.modules if 'wetlands_transfer.code.' in name))"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout.split() == ["definitions", "folders", "locations", "modules"], done.stderr
+    assert done.stdout.split() == [
+        "definitions",
+        "folders",
+        "loans",
+        "locations",
+        "modules",
+        "search_path",
+    ], done.stderr
