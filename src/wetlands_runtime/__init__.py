@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from .exceptions import ExecutionException as ExecutionException
     from .exceptions import FailureCategory as FailureCategory
     from .exceptions import QueueFullError as QueueFullError
+    from .features.tiles.place import TilePlace as TilePlace
     from .logs import show_logs as show_logs
     from .pool.options import WorkerChooser as WorkerChooser
     from .pool.options import WorkerInfo as WorkerInfo
     from .pool.residents import Resident as Resident
     from .provision.builds.listing import EnvironmentInfo as EnvironmentInfo
     from .provision.errors import ProvisionError as ProvisionError
+    from .provision.typed_recipe import Recipe as Recipe
     from .tasks.status import TaskEventType as TaskEventType
     from .tasks.status import TaskStatus as TaskStatus
     from .tasks.task import Task as Task
@@ -36,6 +38,7 @@ _MODULES = {
     "FailureCategory": "exceptions",
     "ProvisionError": "provision.errors",
     "QueueFullError": "exceptions",
+    "Recipe": "provision.typed_recipe",
     "RemoteTaskHandle": "worker.handle",
     "Resident": "pool.residents",
     "Stream": "calls.stream",
@@ -43,6 +46,7 @@ _MODULES = {
     "TaskEvent": "tasks.task",
     "TaskEventType": "tasks.status",
     "TaskStatus": "tasks.status",
+    "TilePlace": "features.tiles.place",
     "WorkerChooser": "pool.options",
     "WorkerInfo": "pool.options",
     "routine": "calls.routines",

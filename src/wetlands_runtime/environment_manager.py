@@ -19,8 +19,9 @@ from .environment import Environment
 from .provision import build_task
 from .provision.commands import Commands
 from .provision.errors import ProvisionError
-from .provision.installation import Dependencies, Installation
+from .provision.installation import Installation
 from .provision.opening import default_root, open_installation, recipe_of
+from .provision.typed_recipe import Dependencies
 from .tasks.task import Task
 
 if TYPE_CHECKING:
