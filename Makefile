@@ -13,6 +13,8 @@ PYTEST := $(BIN)/python -m pytest $(PARALLEL)
 TIER := all
 # More options for pytest in `make test-newest` and `make test-windows`.
 OPTIONS :=
+# The measurements that `make bench` takes, if not all: see benchmarks/run.py.
+ROWS :=
 NEWEST := python3.14
 # The command that runs a Windows program, and uv for Windows. It must find Python 3.9 and 3.11 there.
 WINE := wine
@@ -75,7 +77,7 @@ soak: .venv/.product
 	$(BIN)/python benchmarks/soak.py
 
 bench: $(BENCH)/.ready
-	$(BENCH)/bin/python benchmarks/run.py
+	$(BENCH)/bin/python benchmarks/run.py $(ROWS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -1,24 +1,19 @@
 """Invert 32 MiB arrays on a loopback Dask cluster, through an environment and with Dask alone.
 
-    python benchmarks/cluster.py [--rounds N] [--items N] [--nodes N]
-
 The ways take turns in each round, on the same cluster. The ratio is to the faster of Dask's two ways.
 """
 
-import argparse
 import operator
 import statistics
 import sys
 import time
 import warnings
 
-import distributed
 import numpy as np
+from contenders import OURS
+from timing import duration
 
-from wetlands_runtime import EnvironmentManager
-
-ITEM_BYTES = 32 << 20
-OURS = "wetlands-transfer"
+ITEM_BYTES, ITEMS, ROUNDS = 32 << 20, 8, 9
 
 
 def ways_for(client, env):
@@ -37,13 +32,13 @@ def ways_for(client, env):
     return {
         "one call at a time": {
             OURS: lambda items: [env.execute("operator", "invert", item) for item in items],
-            "Dask, submit": one_by_one(in_the_graph),
-            "Dask, direct scatter": one_by_one(scattered),
+            "Dask `submit`": one_by_one(in_the_graph),
+            "direct `scatter`": one_by_one(scattered),
         },
         "map": {
             OURS: lambda items: list(env.map("operator", "invert", items)),
-            "Dask, submit": in_the_graph,
-            "Dask, direct scatter": scattered,
+            "Dask `submit`": in_the_graph,
+            "direct `scatter`": scattered,
         },
     }
 
@@ -69,37 +64,32 @@ def measure(ways, items, rounds):
     return {name: statistics.median(each[1:]) for name, each in times.items()}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in {"--rounds": 9, "--items": 8, "--nodes": 2}.items():
-        parser.add_argument(name, type=int, default=default)
-    options = parser.parse_args()
-    if min(vars(options).values()) < 1:
-        parser.error("each count must be at least 1")
+def against_dask(env):
+    import distributed  # here, so that the drivers of other contenders do not load it
+
     warnings.filterwarnings("ignore", "Sending large graph")
     random = np.random.default_rng(0)
-    items = [random.integers(0, 256, ITEM_BYTES, np.uint8) for _ in range(options.items)]
+    items = [random.integers(0, 256, ITEM_BYTES, np.uint8) for _ in range(ITEMS)]
     with (
         distributed.LocalCluster(
-            n_workers=options.nodes,
+            n_workers=2,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         distributed.Client(cluster) as client,
-        EnvironmentManager() as manager,
+        env,
     ):
-        env = manager.main_environment
         env.launch(cluster=client)
         for workload, ways in ways_for(client, env).items():
-            medians = measure(ways, items, options.rounds)
-            print(f"{workload}: {options.items} items of 32 MiB, {options.nodes} nodes")
-            for name, seconds in medians.items():
-                print(f"  {name:22} {seconds * 1000:7.1f} ms an item")
+            medians = measure(ways, items, ROUNDS)
             ours = medians.pop(OURS)
-            print(f"  {'ratio to plain Dask':22} {ours / min(medians.values()):7.2f}")
-
-
-if __name__ == "__main__":
-    main()
+            against = "; ".join(f"{name}, {duration(seconds)}" for name, seconds in medians.items())
+            yield (
+                f"time per 32 MiB item, {workload}",
+                duration(ours),
+                against,
+                ours / min(medians.values()),
+                1.3,
+            )

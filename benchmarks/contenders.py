@@ -10,6 +10,7 @@ import workloads
 FOLDER = str(Path(__file__).parent)
 WORKLOADS = workloads.__file__
 OURS = "wetlands-transfer"
+AUTO = f'{OURS}, "auto"'
 
 
 class Contender:
@@ -204,7 +205,7 @@ class BareCopy(Contender):
 PEERS = {"Ray": Ray, "Dask": Dask, "joblib": Joblib, "Appose": Appose, "ProcessPoolExecutor": ProcessPool}
 CONTENDERS = {
     OURS: Wetlands,
-    f'{OURS}, "auto"': WetlandsAuto,
+    AUTO: WetlandsAuto,
     **PEERS,
     "no boundary": NoBoundary,
     "bare copy": BareCopy,

@@ -13,10 +13,8 @@ import tempfile
 import threading
 import time
 
-import imaging
 import numpy as np
 import psutil
-import tiles
 from contenders import WORKLOADS
 from driver import MIB, check, image, round_trip, timed
 from timing import call, duration, in_turn
@@ -210,33 +208,3 @@ def extra_copies(env):
 
 FLAT = 1.25  # what we take "flat" to mean
 ONE_COPY = 1.02  # page tables and the like
-MEASUREMENTS = [
-    shared_array,
-    by_file,
-    by_plugin,
-    after_a_pause,
-    imaging.pipeline,
-    imaging.by_imageio,
-    imaging.by_zarr,
-    launch,
-    plain_containers,
-    per_byte,
-    per_item,
-    differing_sizes,
-    extra_copies,
-    tiles.gaussian,
-]
-
-
-def rows(names=()):
-    for measure in MEASUREMENTS:
-        if not names or measure.__name__ in names:
-            with EnvironmentManager() as manager:
-                manager.main_environment.launch(max_workers=2)
-                for row in measure(manager.main_environment):
-                    print(*row, sep="; ", flush=True)
-                    yield row
-
-
-if __name__ == "__main__":
-    list(rows(sys.argv[1:]))

@@ -1,29 +1,25 @@
-"""Measure this library and its peers in one run, and write the figures into docs/concepts/performance.md.
+"""Measure this library and its peers, and write the figures into the manual and the README.
 
-make bench
+    make bench                          # every measurement
+    make bench ROWS="gigabyte tiles"    # those with these names, or in these files
+    make bench ROWS=--list              # their names, when each last ran, and how long it took
+
+figures.json keeps the results. It is saved after each measurement, so Ctrl-C loses only the current one.
 """
 
-import collections
-import contextlib
+import argparse
+import datetime
 import os
 import socket
-import statistics
 import struct
 import subprocess
 import sys
 import time
+import traceback
 
-import growth
-import numpy as np
+import peers
 import report
-from contenders import CONTENDERS, OURS, QUIET
-from driver import ARRAY_CASES, MAP, NO_OP, Driver
-from timing import duration
 
-ROUNDS, FRESH_POOLS = 3, 5
-WARM_UPS = 10  # Ray needs about as many to reach its steady state
-BUDGET_SECONDS = 1.5
-WARM_BYTES, COLD_SECONDS = 6 << 30, 15
 ISOLATED = "WETLANDS_BENCH_ISOLATED"
 
 
@@ -41,58 +37,54 @@ def leave_the_network():
                 os.execvp("unshare", [*unshare, sys.executable, *sys.argv])
 
 
-def takes_part(name, case):
-    return case == MAP if "auto" in name else case in ARRAY_CASES or name != "bare copy"
+def name_of(measure):
+    return f"{measure.__module__}.{measure.__name__}"
 
 
-def steady_state():
-    """For each case and contender, the median of the rounds' medians. Contenders take turns in each round."""
-    times = collections.defaultdict(dict)
-    for case in (NO_OP, *ARRAY_CASES, MAP):
-        medians = collections.defaultdict(list)
-        for name in [name for name in CONTENDERS if takes_part(name, case)] * ROUNDS:
-            # One pool at a time, so that no contender's gigabytes or idle threads crowd out another.
-            with contextlib.closing(Driver(name)) as driver:
-                medians[name].append(statistics.median(driver.run(case, WARM_UPS, BUDGET_SECONDS)[1]))
-        for name, rounds in medians.items():
-            times[case][name] = statistics.median(rounds)
-            print(case, name, *map(duration, rounds), sep="; ", flush=True)
-    return times
+def main():
+    # Not at the top: each contender's driver imports this file, and must not get our library for free.
+    from sections import SECTIONS, rows_of
 
+    every = [*peers.MEASUREMENTS, *(measure for section in SECTIONS.values() for measure in section)]
+    by_word = {}
+    for measure in every:
+        for word in (name_of(measure), measure.__module__, measure.__name__):
+            by_word.setdefault(word, []).append(measure)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--list", action="store_true", help="measure nothing, and list the measurements")
+    parser.add_argument("--report", action="store_true", help="measure nothing, and write the pages again")
+    options = parser.parse_args()
+    if unknown := [word for word in options.names if word not in by_word]:
+        parser.error(f"no measurement is called {unknown[0]!r}. --list shows their names.")
+    chosen = dict.fromkeys(measure for word in options.names for measure in by_word[word]) or every
+    figures = report.load()
+    if options.list:
+        for name in map(name_of, chosen):
+            last = figures.get(name, {})
+            print(f"{name:34} {last.get('date', 'never run'):12} {last.get('seconds', '?'):>4} s")
+        return None
+    sections = {title: list(map(name_of, section)) for title, section in SECTIONS.items()}
+    if options.report:
+        return report.write(figures, list(map(name_of, peers.MEASUREMENTS)), sections)
 
-def first_calls():
-    """The first 1 GiB round trip of a pool that has answered one no-op, and the time it took to get there.
-
-    A hypervisor may take back memory that lies free, and is slow to return it. So each call starts from a
-    set state, or a contender would profit from whatever the one before it has just freed.
-    """
-    warm, cold, launch = (collections.defaultdict(list) for _ in range(3))
-    for _ in range(FRESH_POOLS):
-        for name in CONTENDERS:
-            if takes_part(name, NO_OP):
-                with contextlib.closing(Driver(name)) as driver:
-                    np.ones(WARM_BYTES, np.uint8)
-                    warm[name] += driver.run("1 GiB round trip", 1, 0)[0]
-                launch[name].append(driver.launch_seconds)
-        for name in (OURS, "Ray"):
-            with contextlib.closing(Driver(name)) as driver:
-                time.sleep(COLD_SECONDS)
-                cold[name] += driver.run("1 GiB round trip", 1, 0)[0]
-    del launch["no boundary"]
-    cases = {report.FIRST_WARM: warm, report.FIRST_COLD: cold, report.LAUNCH: launch}
-    for case, by_name in cases.items():
-        for name, times in by_name.items():
-            print(case, name, *map(duration, times), sep="; ", flush=True)
-    return {
-        case: {name: statistics.median(times) for name, times in by_name.items()}
-        for case, by_name in cases.items()
-    }
+    leave_the_network()
+    os.environ["UV_OFFLINE"] = "1"  # NumPy is in uv's cache, from the installation of the peers
+    machine, failed = report.machine(isolated=bool(os.environ.get(ISOLATED))), []
+    for measure in chosen:
+        name, started = name_of(measure), time.monotonic()
+        print(f"--- {name}", flush=True)
+        try:
+            taken = {"times": measure()} if measure in peers.MEASUREMENTS else {"rows": rows_of(measure)}
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+            continue
+        seconds = round(time.monotonic() - started)
+        figures[name] = {"date": str(datetime.date.today()), "machine": machine, "seconds": seconds, **taken}
+        report.write(figures, list(map(name_of, peers.MEASUREMENTS)), sections)
+    return f"These failed, and keep their old figures: {', '.join(failed)}" if failed else None
 
 
 if __name__ == "__main__":
-    leave_the_network()
-    os.environ.update(QUIET)
-    times = {**steady_state(), **first_calls()}
-    del os.environ["PYTHONPATH"]
-    os.environ["UV_OFFLINE"] = "1"  # NumPy is in uv's cache, from the installation of the peers
-    report.write(times, list(growth.rows()), isolated=bool(os.environ.get(ISOLATED)))
+    sys.exit(main())
