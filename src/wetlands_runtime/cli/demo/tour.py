@@ -21,13 +21,14 @@ from ...calls.progress import bar_class
 from ...environment import Environment
 from ...environment_manager import EnvironmentManager
 from ...exceptions import ExecutionException
+from ...provision.typed_recipe import Recipe
 from ..text import format_size, print_table
 from . import leftovers, pictures
 
 STRATEGIES = ("shared_memory", "pickle", "file", "zarr", "imageio")
 # NumPy 1 has no wheels for Python 3.13 and later.
-RECIPE = {"python": ">=3.9,<3.13", "pip": ["numpy<2", "scikit-image", "zarr"]}
-CODECS_RECIPE = {"pip": ["tifffile", "imagecodecs"]}
+RECIPE: Recipe = {"python": ">=3.9,<3.13", "pip": ["numpy<2", "scikit-image", "zarr"]}
+CODECS_RECIPE: Recipe = {"pip": ["tifffile", "imagecodecs"]}
 
 _TASKS = Path(__file__).with_name("tasks.py")
 _PLANE = (512, 1024)  # 1 MiB of uint16
