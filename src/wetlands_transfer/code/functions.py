@@ -89,8 +89,12 @@ def variables_of(function: FunctionType, code: CodeType) -> tuple[dict[str, Any]
             enclosed[name] = cell.cell_contents
     given = function.__defaults__ or ()
     # A function can have more defaults than parameters. The last ones count.
-    defaults = [*zip(reversed(code.co_varnames[: code.co_argcount]), reversed(given))]
-    return used, enclosed, dict(reversed(defaults)), function.__kwdefaults__ or {}
+    defaults = (
+        dict(reversed([*zip(reversed(code.co_varnames[: code.co_argcount]), reversed(given))]))
+        if given
+        else {}
+    )
+    return used, enclosed, defaults, function.__kwdefaults__ or {}
 
 
 def _body_of(function: FunctionType, peer: Peer) -> tuple[CodeType, LoadAs]:

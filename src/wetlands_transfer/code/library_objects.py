@@ -65,9 +65,9 @@ def path_of(name: str, value: Any, namespace: dict[str, Any]) -> Path | None:
     # A worker's arguments mean nothing to the user's code, so it gets the program's.
     if type(value) in _NEVER or issubclass(type(value), (type, types.ModuleType)) or value is sys.argv:
         return None
-    for path in _OF_THE_PROCESS:
-        if _follow(path) is value:
-            return path
+    for module, attribute in _OF_THE_PROCESS:
+        if vars(sys.modules[module]).get(attribute) is value:
+            return module, attribute
     return _search(name, value, namespace, set())
 
 

@@ -49,7 +49,7 @@ class _FunctionSnapshot:
     Attributes:
         objects: Compared by identity.
         facts: Compared by equality.
-        values: The objects that are data, and are not atoms.
+        values: The objects that a type rule could give to a strategy.
         names_files: Whether the pickle has the receiver load a file of the user's.
     """
 
@@ -77,7 +77,6 @@ class _FunctionSnapshot:
             return
         self._seen.add(id(value))
         if kind in _CONTAINERS:
-            self.values.append(value)
             self._add_items(value)
         elif issubclass(kind, ForOneReceiver):
             self._add(value.sent_to(self._peer))
@@ -119,15 +118,16 @@ class _FunctionSnapshot:
         # The sizes show a variable that a call has added, and a submodule that has been imported since.
         self.facts += (len(namespace), len(sys.modules), namespace.get("__package__"))
         for variables in variables_of(function, code):
-            self.facts.append([*variables])
             for name, value in variables.items():
                 path = library_objects.path_of(name, value, namespace)
-                self.facts.append(path)
+                self.facts += (name, path)
                 if path is None or library_objects.has_copy(value, path):
                     self._add(value)
                 else:
                     self.objects.append(value)
-        self._add_items(vars(function))
+            self.facts.append(len(variables))
+        if vars(function):
+            self._add_items(vars(function))
         annotations = type_hints.own_annotations(function)
         self.facts.append([*annotations])
         self.objects += annotations.values()
@@ -147,35 +147,35 @@ class KeptPickle:
 
     def __init__(self, function: Any) -> None:
         self._function = function
-        self._kept: tuple[_FunctionSnapshot | None, Peer | None, str | None] = (None, None, None)
+        self._kept: tuple[_FunctionSnapshot | None, Peer | None, bytes | None] = (None, None, None)
 
-    def text(self, peer: Peer, table: Table, default: str | None) -> str | None:
-        """The pickle as a string, for `loaded`. None means that it has to be sent as any value is."""
+    def current(self, peer: Peer, table: Table, default: str | None) -> bytes | None:
+        """The pickle, for `loaded`. None means that it has to be sent as any value is."""
         now = _snapshot(self._function, peer)
         if now is None:
             return None
-        snapshot, kept_for, text = self._kept
-        routes = [resolve(table, value, None, default, peer.remote).name for value in now.values]
-        if not all(stays_inline(table, name) for name in routes):
-            return None
+        snapshot, kept_for, body = self._kept
+        for value in now.values:
+            if not stays_inline(table, resolve(table, value, None, default, peer.remote).name):
+                return None
         if kept_for is not peer or not now.is_same(snapshot):
             body = dumps_if_no_class(self._function, peer)
-            text = body.decode("latin-1") if body is not None and len(body) <= _MAX_BYTES else None
+            body = body if body is not None and len(body) <= _MAX_BYTES else None
             if now.is_same(_snapshot(self._function, peer)):  # or another thread was at work
-                self._kept = (now, peer, text)
-        return text
+                self._kept = (now, peer, body)
+        return body
 
 
-_loaded: dict[str, tuple[Any, _FunctionSnapshot]] = {}
+_loaded: dict[bytes, tuple[Any, _FunctionSnapshot]] = {}
 
 
 @contextlib.contextmanager
-def loaded(text: str, receiver: str) -> Iterator[Any]:
-    """The callable from `KeptPickle.text`, for one call. No other thread gets it meanwhile."""
-    function, snapshot = _loaded.pop(text, (None, None))
+def loaded(body: bytes, receiver: str) -> Iterator[Any]:
+    """The callable from `KeptPickle.current`, for one call. No other thread gets it meanwhile."""
+    function, snapshot = _loaded.pop(body, (None, None))
     # A thread that the last call started may have changed it since.
     if snapshot is None or not snapshot.is_same(_snapshot(function, _HOST)):
-        function, snapshot = _load(text, receiver)
+        function, snapshot = _load(body, receiver)
     try:
         yield function
     finally:
@@ -183,12 +183,12 @@ def loaded(text: str, receiver: str) -> Iterator[Any]:
         if snapshot is not None and not snapshot.names_files and snapshot.is_same(_snapshot(function, _HOST)):
             if len(_loaded) >= _MAX_LOADED:
                 _loaded.clear()
-            _loaded[text] = (function, snapshot)
+            _loaded[body] = (function, snapshot)
 
 
-def _load(text: str, receiver: str) -> tuple[Any, _FunctionSnapshot | None]:
+def _load(body: bytes, receiver: str) -> tuple[Any, _FunctionSnapshot | None]:
     try:
-        function = loads(text.encode("latin-1"), (), receiver)
+        function = loads(body, (), receiver)
     except TransferError as error:
         raise TransferError(f"Cannot receive the function: {error}") from error
     return function, _snapshot(function, _HOST)
