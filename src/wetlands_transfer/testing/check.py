@@ -6,6 +6,7 @@ that leaks is stopped before it has left anything in the caller's process.
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import os
@@ -13,7 +14,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, ValuesView
 from typing import Any
 
 from ..encoding.registry_copy import describe
@@ -24,6 +25,7 @@ from ..system.scratch import DIRECTORY_VARIABLE
 from .side import CHILD, NAME, Frozen, Side, freeze
 
 _ROUNDS = 4  # a cache fills in the first few, and a leak grows in each
+_COLLECTIONS = (list, tuple, set, frozenset, range, collections.deque, ValuesView, Iterator)
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     "from wetlands_transfer.testing.side import serve; serve(sys.stdin.buffer, sys.argv[1])"
@@ -44,9 +46,18 @@ def check_strategy(strategy: Any, values: Iterable[Any]) -> None:
 
     Args:
         strategy: An instance. It need not be registered.
-        values: Samples. Those that the strategy does not support are passed over, but one must be left.
-            The first element of each array is changed for a moment.
+        values: A list, tuple or iterator of samples. Those that the strategy does not support are passed
+            over, but one must be left. The first element of each array is changed for a moment.
+
+    Raises:
+        TypeError: If `values` is one sample, such as an array, and not a list of them.
     """
+    # Iterating over one array, image, table or dict would check its rows or keys, and not the value.
+    if not isinstance(values, _COLLECTIONS) or hasattr(values, "_fields") or hasattr(values, "__array__"):
+        raise TypeError(
+            f"values is one {type(values).__name__}, and check_strategy takes a list of samples. "
+            "Put it in a list: check_strategy(strategy, [value])."
+        )
     strategy = completed(strategy)
     samples = [(index, value, freeze(value, CHILD)) for index, value in enumerate(values)]
     here = Side(strategy, CHILD)

@@ -177,6 +177,19 @@ def test_a_leak_outside_the_temporary_folder_is_caught(tmp_path):
         check_strategy(LeavesFiles(str(tmp_path)), [IMAGE])
 
 
+@pytest.mark.parametrize(
+    "one",
+    [np.ones((2, 3)), np.ones(()), {"image": np.ones(2)}, b"bytes", np.ones(2).flat, np.linalg.svd([[1]])],
+)
+def test_one_sample_in_place_of_a_list_is_refused(one):
+    with pytest.raises(TypeError, match=r"values is one .* Put it in a list"):
+        check_strategy(registry.get_strategy_by_name("pickle"), one)
+
+
+def test_samples_may_come_from_a_generator():
+    check_strategy(registry.get_strategy_by_name("pickle"), (np.ones(size) for size in (1, 2)))
+
+
 def test_a_check_of_nothing_fails():
     with pytest.raises(AssertionError, match="supports none of the values"):
         check_strategy(Listed(), ["text"])
