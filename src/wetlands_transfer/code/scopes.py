@@ -150,7 +150,7 @@ def _imported_inside(function: Any, seen: set[int]) -> Iterator[str]:
     """The top-level names that a function imports as it runs, and so do those that it calls in its script."""
     import dis
 
-    from .edits import nested
+    from .compiling import nested
     from .wrappers import layers
 
     for layer in layers(getattr(function, "__func__", function)):

@@ -78,7 +78,10 @@ def _children(value: Any) -> Iterator[tuple[str, Iterable[tuple[Any, Any]]]]:
 
 
 def _is_by_value(value: Any) -> bool:
-    return type(value) is types.FunctionType and (value.__module__ == "__main__" or "<" in value.__qualname__)
+    if type(value) is not types.FunctionType:
+        return False
+    is_marked = "__wetlands_by_value__" in value.__globals__  # see `code.locations.BY_VALUE_MARK`
+    return is_marked or value.__module__ == "__main__" or "<" in value.__qualname__
 
 
 def variables_of(definition: Any) -> list[tuple[str, Any]]:
