@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 
 _GOODBYE = b"bye"
 _IMPORT_NOW = "now"
+_LONGEST_PAUSE = 5.0
 
 
 class Guardian:
-    """The host's handle on its guardian process.
+    """The host's handle on its guardian process, which is replaced if it dies.
 
     A host that has no Python to run it in borrows that of its first worker.
     """
@@ -33,36 +34,69 @@ class Guardian:
         hosts.refuse_green_threads()
         self._arguments = [mark, scratch_directory]
         self._process: subprocess.Popen[bytes] | None = None
-        self._starting = threading.Lock()
+        self._keeper: threading.Thread | None = None
+        self._workers: set[int] = set()
+        self._lock = threading.RLock()
+        self._dismissed = threading.Event()
         if python := hosts.own_python():
-            self._start(python, None)
+            self._begin(python, None)
 
     def watch(self, pid: int, python: str, variables: dict[str, str]) -> None:
         """Hear of a new worker, and of what it was started with."""
-        with self._starting:
+        with self._lock:
             if self._process is None:
-                self._start(python, variables)
-        self._tell(b"%d" % pid)
+                self._begin(python, variables)
+            self._workers.add(pid)
+            self._tell(b"%d" % pid)
 
     def forget(self, pid: int) -> None:
-        self._tell(b"%d" % -pid)
+        with self._lock:
+            self._workers.discard(pid)
+            self._tell(b"%d" % -pid)
 
     def dismiss(self) -> None:
-        if self._process is not None:
+        with self._lock:
+            self._dismissed.set()
             self._tell(_GOODBYE)
             self.disown()
+        if self._process is not None:
             self._process.kill()  # it has nothing to finish, and may be still starting
             self._process.wait()
+        if self._keeper is not None:
+            self._keeper.join(_LONGEST_PAUSE)
 
     def disown(self) -> None:
         """Close our end. A forked child must, or the guardian would not see its parent die."""
         if self._process is not None and self._process.stdin is not None:
             self._process.stdin.close()
 
+    def _begin(self, python: str, variables: dict[str, str] | None) -> None:
+        from .. import background
+
+        self._start(python, variables)
+        self._keeper = background.start("guardian", self._keep_alive, python, variables)
+
+    def _keep_alive(self, python: str, variables: dict[str, str] | None) -> None:
+        import contextlib
+        import time
+
+        pause = 0.0
+        while self._process is not None:
+            started = time.monotonic()
+            self._process.wait()
+            # One that keeps dying at once, as it does if its Python has gone, is tried less and less often.
+            pause = min(2 * pause + 0.005, _LONGEST_PAUSE) if time.monotonic() - started < 1 else 0
+            self._dismissed.wait(pause)
+            with self._lock, contextlib.suppress(OSError, RuntimeError):
+                if self._dismissed.is_set():
+                    return
+                self.disown()
+                self._start(python, variables)
+
     def _start(self, python: str, variables: dict[str, str] | None) -> None:
         import subprocess
 
-        from wetlands_transfer.engine import descriptors
+        from wetlands_transfer.system import descriptors, signals
 
         from . import hosts, spawning
 
@@ -73,22 +107,24 @@ class Guardian:
         if sys.platform == "win32" and variables is None:  # it starts no program, so it needs no console
             options = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.DETACHED_PROCESS}
         descriptors.fill_standard_streams()
-        self._process = subprocess.Popen(
-            [python, "-I", "-S", spawning.source_of(__file__), *self._arguments, when, *folders],
-            env=variables,
-            cwd=os.path.abspath(os.sep),  # Windows cannot delete a process's working directory
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            **options,
-        )
+        with signals.held_back():  # and it never lets them in, so it outlives a signal to the whole job
+            self._process = subprocess.Popen(
+                [python, "-I", "-S", spawning.source_of(__file__), *self._arguments, when, *folders],
+                env=variables,
+                cwd=os.path.abspath(os.sep),  # Windows cannot delete a process's working directory
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                bufsize=0,
+                **options,
+            )
+        self._tell(b" ".join(b"%d" % pid for pid in self._workers))
 
-    def _tell(self, word: bytes) -> None:
+    def _tell(self, words: bytes) -> None:
         if self._process is not None and self._process.stdin is not None and self._process.poll() is None:
             try:
-                self._process.stdin.write(word + b"\n")
-            except (OSError, ValueError):  # disowned; or someone killed it, and the next start will sweep
+                self._process.stdin.write(words + b"\n")
+            except (OSError, ValueError):  # disowned; or it has died, and its successor will be told
                 return
 
 
@@ -126,7 +162,7 @@ def _guard(mark: str, scratch_directory: str, when: str, *folders: str) -> None:
         return
     import time
 
-    from wetlands_transfer.engine import scratch
+    from wetlands_transfer.system import scratch
 
     if sys.platform != "win32":
         from wetlands_runtime.pool.process_tree import clear_all

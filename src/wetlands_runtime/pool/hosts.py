@@ -17,8 +17,13 @@ def own_python() -> str | None:
     """The host's interpreter, or None if it is frozen or embedded in another program."""
     # On Windows a venv's python.exe only starts the real one, as a child.
     python: str = getattr(sys, "_base_executable", "") if sys.platform == "win32" else sys.executable
-    is_python = os.path.basename(python or "").lower().startswith("python") and os.path.exists(python)
-    return python if is_python and not is_frozen() else None
+    return python if python and is_interpreter(python) and os.path.exists(python) else None
+
+
+def is_interpreter(executable: str) -> bool:
+    """Whether the host's executable is Python itself. A link to Python may have any name."""
+    names = (os.path.basename(path).lower() for path in (executable, os.path.realpath(executable)))
+    return not is_frozen() and any(name.startswith(("python", "pypy", "platform-python")) for name in names)
 
 
 def refuse_green_threads() -> None:

@@ -16,6 +16,7 @@ import cloudpickle
 
 import wetlands_transfer
 from wetlands_transfer.engine import descriptors, reach
+from wetlands_transfer.system import signals
 
 from ..worker import boot
 from . import hosts
@@ -61,10 +62,10 @@ def spawn(
     is_host: bool,
 ) -> subprocess.Popen[bytes]:
     """Start a worker for the second of the `ends`. On Windows it is suspended, and needs `hand_over` too."""
-    if hosts.is_frozen() and python == sys.executable:
+    if python == sys.executable and not hosts.is_interpreter(python):
         raise RuntimeError(
-            "a frozen program has no Python of its own to run workers in. Create or load an environment, "
-            "or launch with in_process=True"
+            "a frozen program, or one that embeds Python, has no Python of its own to run workers in. "
+            "Create or load an environment, or launch with in_process=True"
         )
     ours, theirs = ends
     settings = {
@@ -73,6 +74,7 @@ def spawn(
         "packages": package_folders(),
         "extra_path": _hosts_extra_path() if is_host else [],
         "landmark": reach.landmark(ours.fileno()),
+        "signals": signals.handled(),
     }
     options: dict[str, Any]
     if sys.platform == "win32":
@@ -84,14 +86,10 @@ def spawn(
     else:
         options = {"stdin": subprocess.DEVNULL, "pass_fds": [theirs.fileno()], **DETACHED}
     # -s: no user site. -u: unbuffered output, for native code too.
-    return subprocess.Popen(
-        [python, "-s", "-u", source_of(boot.__file__)],
-        env={**variables, boot.SETTINGS_VARIABLE: json.dumps(settings)},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        bufsize=0,
-        **options,
-    )
+    command, pipe = [python, "-s", "-u", source_of(boot.__file__)], subprocess.PIPE
+    variables = {**variables, boot.SETTINGS_VARIABLE: json.dumps(settings)}
+    with signals.held_back():
+        return subprocess.Popen(command, env=variables, stdout=pipe, stderr=pipe, bufsize=0, **options)
 
 
 if sys.platform == "win32":

@@ -23,7 +23,7 @@ class LentPackages:
 
     def find_spec(self, name: str, *_: object, **__: object) -> "importlib.machinery.ModuleSpec | None":
         if name.startswith("_wetlands_"):  # a user's file whose own name is taken, in a child of a task
-            from wetlands_transfer.engine import find_apart
+            from wetlands_transfer.code.modules import find_apart
 
             return find_apart(name)
         if name not in self.folders:
@@ -41,5 +41,7 @@ if __name__ in ("__main__", "__mp_main__"):
 
 if __name__ == "__main__":
     from wetlands_runtime.worker.main import main
+    from wetlands_transfer.system import signals
 
+    signals.start_worker(settings["signals"])
     main(settings)
