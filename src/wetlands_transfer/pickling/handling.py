@@ -10,6 +10,7 @@ from ..code import locations
 from ..peer import Peer
 from ..values import (
     exception_values,
+    jax_arrays,
     memoryviews,
     multiprocessing_values,
     numpy_values,
@@ -42,6 +43,8 @@ def _reduce_struct(value: Any) -> Any:
 # returns what `__reduce__` would, or NotImplemented. An array that is its first argument gets its place.
 _ADAPTERS: dict[str, Adapter] = {
     "_struct": _for_any_peer(_reduce_struct),
+    "jax": _for_any_peer(jax_arrays.reduce),
+    "jaxlib": _for_any_peer(jax_arrays.reduce),
     "numpy": _for_any_peer(
         numpy_values.reduce_result, numpy_values.reduce_vectorized, random_generators.reduce_numpy
     ),
