@@ -9,6 +9,8 @@ from wetlands_transfer.system import scratch
 
 from support import STRATEGIES, TARGETS, assert_same
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.parametrize("which", ["old_env", "env"])
 def test_nothing_of_the_hosts_shadows_the_workers_packages(backend, request, tmp_path, monkeypatch, which):

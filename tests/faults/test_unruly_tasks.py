@@ -9,6 +9,8 @@ from wetlands_transfer import TransferError
 
 from support import TARGETS, UNRULY
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture(autouse=True)
 def the_worker_survives(old_env):

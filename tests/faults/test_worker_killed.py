@@ -11,6 +11,8 @@ from wetlands_transfer import registry
 from support import KILLED, STRATEGIES, TARGETS, UNRULY, assert_same, is_alive, routes, wait_until
 from support.leaks import named_segments
 
+pytestmark = pytest.mark.system
+
 POOL = "spawn" if sys.platform == "win32" else "fork"
 
 

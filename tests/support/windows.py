@@ -63,8 +63,9 @@ POSIX_BY_NATURE = {
 NOT_UNDER_WINE = {
     "Wine counts no handles": ["test_a_broken_strategy_is_caught[LeavesDescriptors"],
     "Wine has no PowerShell": [
-        "test_the_released_examples_run[environments",
-        "test_the_examples_run[environments",
+        "test_the_released_examples_run[c475e0c/examples/environments",
+        "test_the_released_examples_run[b9f6043/examples/environments",
+        "test_the_examples_run[docs/concepts/environments",
     ],
     "it needs another Python than 3.9 and 3.11": [
         "test_outputs.py",

@@ -12,7 +12,7 @@ from wetlands_transfer import TransferError
 
 from support import LARGE, TARGETS, TASKS, wait_until
 
-pytestmark = pytest.mark.portable
+pytestmark = [pytest.mark.portable, pytest.mark.system]
 
 CHUNKS = pytest.mark.parametrize("chunksize", [1, 4, "auto"])
 

@@ -13,6 +13,8 @@ from wetlands_transfer import TransferError
 from support import LARGE, ROOT, TARGETS, assert_same, wait_until
 from support.leaks import mapped_segments
 
+pytestmark = pytest.mark.system
+
 GENERATORS = ROOT / "tests" / "targets" / "generators.py"
 BOTH = pytest.mark.parametrize("kind", ["", "async_"])
 

@@ -14,7 +14,7 @@ from wetlands_transfer import TransferError, registry
 
 from support import LARGE, STRATEGIES, TARGETS, wait_until
 
-pytestmark = pytest.mark.portable
+pytestmark = [pytest.mark.portable, pytest.mark.system]
 
 HOST = os.getpid()
 

@@ -9,6 +9,8 @@ from wetlands_runtime import ExecutionException, TaskStatus
 
 from support import LARGE, TARGETS, TASKS, is_alive, wait_until
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.parametrize(
     ("how", "message"),

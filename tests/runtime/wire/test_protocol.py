@@ -16,6 +16,8 @@ from wetlands_runtime.wire.protocol import HEADER_BYTES, MESSAGES, Frame, Log
 
 from support import ROOT, TARGETS, UNRULY
 
+pytestmark = pytest.mark.system
+
 VALUES = {
     "int": st.integers(),
     "float": st.floats(allow_nan=False),
