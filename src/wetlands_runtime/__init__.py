@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wetlands_transfer import __version__ as __version__
 
-    from .calls.routines import routine as routine
-    from .calls.stream import Stream as Stream
     from .environment import Environment as Environment
     from .environment_manager import EnvironmentManager as EnvironmentManager
     from .exceptions import ExecutionException as ExecutionException
     from .exceptions import FailureCategory as FailureCategory
     from .exceptions import QueueFullError as QueueFullError
+    from .features.residents.resident import Resident as Resident
+    from .features.routines.routine import routine as routine
+    from .features.streams.stream import Stream as Stream
     from .features.tiles.place import TilePlace as TilePlace
     from .logs import show_logs as show_logs
     from .pool.options import WorkerChooser as WorkerChooser
     from .pool.options import WorkerInfo as WorkerInfo
-    from .pool.residents import Resident as Resident
     from .provision.builds.listing import EnvironmentInfo as EnvironmentInfo
     from .provision.errors import ProvisionError as ProvisionError
     from .provision.typed_recipe import Recipe as Recipe
@@ -40,8 +40,8 @@ _MODULES = {
     "QueueFullError": "exceptions",
     "Recipe": "provision.typed_recipe",
     "RemoteTaskHandle": "worker.handle",
-    "Resident": "pool.residents",
-    "Stream": "calls.stream",
+    "Resident": "features.residents.resident",
+    "Stream": "features.streams.stream",
     "Task": "tasks.task",
     "TaskEvent": "tasks.task",
     "TaskEventType": "tasks.status",
@@ -49,7 +49,7 @@ _MODULES = {
     "TilePlace": "features.tiles.place",
     "WorkerChooser": "pool.options",
     "WorkerInfo": "pool.options",
-    "routine": "calls.routines",
+    "routine": "features.routines.routine",
     "show_logs": "logs",
 }
 __all__ = sorted(_MODULES)

@@ -7,7 +7,7 @@ import queue
 import threading
 from typing import Any, Callable
 
-# Waits are cut into slices, between which Windows notices Ctrl-C and the pool looks for a deadlock.
+# Waits are cut into slices, between which Windows notices Ctrl-C.
 WAIT_SLICE = 0.1
 
 
@@ -122,7 +122,7 @@ class Wakeup:
         if self._hints.empty():
             self._hints.put(None)
 
-    def wait(self, seconds: float) -> bool:
+    def wait(self, seconds: float | None) -> bool:
         try:
             self._hints.get(timeout=seconds)
         except queue.Empty:

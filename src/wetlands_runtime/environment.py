@@ -10,38 +10,36 @@ from concurrent.futures import Executor
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, Callable, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Callable, Literal, TypeVar, cast
 
 from wetlands_transfer import TransferHandle, registry
 from wetlands_transfer.engine import PreparedValue, current_table
 
-from .calls import progress as bars
-from .calls import routines
-from .calls.dispatch import Destination
-from .calls.executor import EnvironmentExecutor
-from .calls.options import CallOptions, ModulePath, Target, Transfer, locate, target_of
-from .calls.residents import new_resident
-from .calls.stream import Stream, StreamJob
+from .calls.options import CallOptions, Transfer
+from .calls.target import NO_FUNCTION, ModulePath, target_of
 from .launcher import Launcher
 from .methods.functions import FunctionMethods
+from .methods.launch_arguments import launch_options
 from .methods.maps import MapMethods
 from .methods.tiles import TileMethods
-from .pool.control import JobControl
 from .pool.options import LaunchOptions, WorkerChooser, is_count
-from .pool.residents import Resident
 from .provision.commands import Commands
 from .provision.installation import Dependencies, Installation
 from .tasks.task import Task
 
-F = TypeVar("F", bound=Callable[..., None])
+if TYPE_CHECKING:  # features are imported on first use
+    from .features.residents.resident import Resident
+    from .features.streams.stream import Stream
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _any_workers_without_arguments(launch: F) -> F:
     """`launch()` is content with any workers, and `launch(max_workers=1)` is not, though 1 is the default."""
 
     @functools.wraps(launch)
-    def wrapper(self: Environment, *args: Any, **kwargs: Any) -> None:
-        launch(self, *args, **kwargs) if args or kwargs else self._launcher.launch(None)
+    def wrapper(self: Environment, *args: Any, **kwargs: Any) -> Any:
+        return launch(self, *args, **kwargs) if args or kwargs else getattr(self, f"_{launch.__name__}")(None)
 
     return cast(F, wrapper)
 
@@ -133,27 +131,42 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         Raises:
             ExecutionException: A worker could not start. The message has its standard error.
         """
-        options = LaunchOptions(
-            activate_commands=additional_activate_commands or None,
-            max_workers=max_workers,
-            worker_env=worker_env,
-            worker_timeout=worker_timeout,
-            max_pending=max_pending,
-            when_full=when_full,
-            choose_worker=choose_worker,
-            context_vars=tuple(context_vars),
-            in_process=in_process,
-            cluster=cluster,
-            retries=retries,
-            threads=threads,
-            max_tasks_per_worker=max_tasks_per_worker,
-        )
-        if in_process and not self.installation.is_host:
-            raise ValueError(
-                f"launch: environment {self.name!r} has an interpreter of its own, so it cannot run "
-                "in_process. Use manager.main_environment."
-            )
+        self._launch(launch_options(**locals()))
+
+    def _launch(self, options: LaunchOptions | None) -> None:
         self._launcher.launch(options)
+
+    @_any_workers_without_arguments
+    def submit_launch(
+        self,
+        additional_activate_commands: Commands | None = None,
+        *,
+        max_workers: int = 1,
+        worker_env: Callable[[int], Mapping[str, str]] | None = None,
+        worker_timeout: float | None = None,
+        max_pending: int | None = None,
+        when_full: Literal["wait", "refuse"] = "wait",
+        choose_worker: WorkerChooser | None = None,
+        context_vars: Sequence[ContextVar[Any]] = (),
+        in_process: bool = False,
+        cluster: Any = None,
+        retries: int = 0,
+        threads: int | None = None,
+        max_tasks_per_worker: int | None = None,
+    ) -> Task[Environment]:
+        """Do a `launch` with the same arguments in the background, so that a window does not freeze.
+
+        Bad arguments raise at once. Calls that are made before the task has finished wait for it.
+
+        Returns:
+            A task whose result is this environment. Canceling it leaves none of the workers that it started.
+        """
+        return self._submit_launch(launch_options(**locals()))
+
+    def _submit_launch(self, options: LaunchOptions | None) -> Task[Environment]:
+        from .features.launching import submit_launch
+
+        return submit_launch(self._launcher, options, self)
 
     def launched(self) -> bool:
         """Whether the workers are running."""
@@ -179,8 +192,8 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
     def execute(
         self,
-        module_path: Target,
-        function: str,
+        module_path: ModulePath | Resident,
+        function: str = NO_FUNCTION,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
         transfer: Transfer = None,
@@ -199,14 +212,13 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
             ExecutionException: The function raised or timed out, or its worker died.
             TransferError: An argument or the result cannot cross exactly.
         """
-        options = CallOptions(
-            self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
-        )
+        target = target_of(module_path, function, timeout)
+        options = CallOptions(self._launcher, target, transfer, result_transfer, retries)
         control = options.job(args, kwargs, copy=False)
-        if timeout is not None:
-            control.limit(timeout)
         if not progress:
             return control.run()
+        from .features import progress as bars
+
         with bars.new_bar(control.job.state.name) as bar:
             task = control.task().listen(functools.partial(bars.draw, bar))
             try:
@@ -217,8 +229,8 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
     def submit(
         self,
-        module_path: Target,
-        function: str,
+        module_path: ModulePath | Resident,
+        function: str = NO_FUNCTION,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
         *,
@@ -229,34 +241,34 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         timeout: float | None = None,
     ) -> Task[Any]:
         """Capture the arguments, and return the call as a task. With `start=False` it awaits `start()`."""
-        options = CallOptions(
-            self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
-        )
-        control = options.job(args, kwargs)
-        if timeout is not None:
-            control.limit(timeout)
-        return control.submit(start=start)
+        target = target_of(module_path, function, timeout)
+        options = CallOptions(self._launcher, target, transfer, result_transfer, retries)
+        return options.job(args, kwargs).submit(start=start)
 
     def run_script(self, script_path: ModulePath, args: Any = (), run_name: str = "__main__") -> None:
         """Run a file with `args` as `sys.argv[1:]`, and wait for it."""
-        self._script(script_path, args, run_name).run()
+        from .features.scripts.job import script_job
+
+        script_job(self._launcher, script_path, args, run_name).run()
 
     def submit_script(
         self, script_path: ModulePath, args: Any = (), run_name: str = "__main__", *, start: bool = True
     ) -> Task[None]:
         """`run_script`, as a task."""
-        return self._script(script_path, args, run_name).submit(start=start)
+        from .features.scripts.job import script_job
 
-    def _script(self, script_path: ModulePath, args: Any, run_name: str) -> JobControl[Any]:
-        options = CallOptions(self._launcher, "script", locate(Path(script_path)), run_name)
-        words = [str(word) for word in (args if isinstance(args, (tuple, list)) else [args])]
-        return options.job(words)
+        return script_job(self._launcher, script_path, args, run_name).submit(start=start)
 
     def import_module(
-        self, module_path: Target, *, transfer: Transfer = None, result_transfer: str | None = None
+        self,
+        module_path: ModulePath | Resident,
+        *,
+        transfer: Transfer = None,
+        result_transfer: str | None = None,
     ) -> Any:
         """Return a stand-in for a module or a resident: calling one of its functions is an `execute`."""
-        module = target_of(module_path)
+        target = target_of(module_path, "")  # which settles a relative path now
+        module = target.module if target.attach is None else module_path
 
         def call(function: str, /, *args: Any, **kwargs: Any) -> Any:
             return self.execute(module, function, args, kwargs, transfer, result_transfer)
@@ -265,8 +277,8 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
     def stream(
         self,
-        module_path: Target,
-        function: str,
+        module_path: ModulePath | Resident,
+        function: str = NO_FUNCTION,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
         *,
@@ -277,14 +289,16 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         """Run a generator or async generator. It advances on demand, or up to `prefetch` items ahead."""
         if not is_count(prefetch, 0):
             raise ValueError(f"stream: prefetch is {prefetch!r}. It must be a whole number, 0 or more.")
-        options = CallOptions(
-            self._launcher, "stream", target_of(module_path), function, transfer, result_transfer
-        )
-        return Stream(options.job(args, kwargs, kind=StreamJob), prefetch, transfer)
+        from .features.streams.stream import Stream
+
+        target = target_of(module_path, function)._replace(timeout=None)
+        return Stream(CallOptions(self._launcher, target, transfer, result_transfer), args, kwargs, prefetch)
 
     def executor(self, *, transfer: Transfer = None, result_transfer: str | None = None) -> Executor:
         """Return a standard executor that runs callables here, and raises their errors as their own types."""
-        return EnvironmentExecutor(self._launcher, transfer, result_transfer)
+        from .features.executor.executor import EnvironmentExecutor
+
+        return EnvironmentExecutor(self.name, self._launcher, transfer, result_transfer)
 
     def dispatching(
         self, *, nested: bool = False, transfer: Transfer = None, result_transfer: str | None = None
@@ -293,7 +307,9 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
         With `nested`, a routine that a worker calls goes to an idle worker, or else runs in place.
         """
-        return routines.dispatching(Destination(self._launcher, transfer, result_transfer, bool(nested)))
+        from .features.routines.dispatch import Destination
+
+        return Destination(self._launcher, transfer, result_transfer, bool(nested)).block()
 
     def prepare(self, value: Any, transfer: str | None = None) -> TransferHandle:
         """Stage a value once. Any number of calls can take the handle, and each gets a private view.
@@ -305,7 +321,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     def resident(
         self,
         module_path: ModulePath,
-        function: str,
+        function: str = NO_FUNCTION,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
         *,
@@ -315,10 +331,14 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
         The arguments are captured now. A worker that is replaced, even after `exit`, makes it again.
         """
-        return new_resident(self._launcher, locate(module_path), function, args, kwargs, transfer)
+        from .features.residents.recipes import new_resident
+
+        return new_resident(self._launcher, target_of(module_path, function), args, kwargs, transfer)
 
     def cleanup(self, handle: TransferHandle | Resident) -> None:
         """Free a prepared value or a resident, as soon as the calls that were given it have finished."""
+        from .features.residents.resident import Resident
+
         if not isinstance(handle, (PreparedValue, Resident)):
             raise TypeError(
                 f"cleanup needs a handle from env.prepare or env.resident, not this {type(handle).__name__}. "
@@ -337,7 +357,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
     def delete(self) -> None:
         """Stop the workers, and remove an environment that `create` built."""
-        self._launcher.exit(delete=True)
+        self._launcher.delete()
 
     def export(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """Return a recipe for `create` with every version pinned, and save it at `path` if given."""

@@ -12,6 +12,7 @@ from wetlands_transfer import TransferError
 _MAX_TEXT = 1 << 16
 _MAX_ENTRIES = 200  # of a traceback, from each end
 _MAX_CAUSES = 20
+_CALLERS = (f"{__package__}.worker", f"{__package__}.features")  # whose frames a traceback starts after
 
 
 class FailureCategory(str, enum.Enum):
@@ -79,6 +80,12 @@ class TransferFailure(ExecutionException, TransferError):
     category = FailureCategory.SERIALIZATION
 
 
+class StuckError(ExecutionException):
+    """The error of a task that may not wait for a worker, or that would wait for ever."""
+
+    category = FailureCategory.ENVIRONMENT
+
+
 class QueueFullError(RuntimeError):
     """The refusal of a task when `max_pending` are waiting already, with `when_full="refuse"`."""
 
@@ -120,7 +127,7 @@ def _describe(error: BaseException) -> dict[str, Any]:
     except BaseException:
         message = "<the exception cannot be printed>"
     frames = error.__traceback__
-    while frames is not None and frames.tb_frame.f_globals.get("__package__") == f"{__package__}.worker":
+    while frames is not None and str(frames.tb_frame.f_globals.get("__package__")).startswith(_CALLERS):
         frames = frames.tb_next
     try:
         entries = tracebacks.format_exception(kind, error, frames, chain=False)

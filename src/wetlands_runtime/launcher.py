@@ -11,10 +11,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from wetlands_transfer import registry
-from wetlands_transfer.engine import Packer, PreparedValue, forks, from_finalizer, locks
+from wetlands_transfer.engine import Packer, PreparedValue, from_finalizer
+from wetlands_transfer.system import forks, locks
 
+from . import background
+from .background import WAIT_SLICE, Latch
+from .exceptions import environment_error
+from .loading import load
 from .pool import lifetime
-from .pool.local import LocalPool
 from .pool.options import LaunchOptions
 from .pool.pool import Pool
 from .provision.installation import Installation
@@ -23,11 +27,14 @@ from .provision.installation import Installation
 class Launcher:
     """The owner of an environment's pool.
 
-    The environment refers to it, and so do its unfinished jobs, its maps and its executors. The pool does
-    not, so the workers stop once the last of those has gone.
+    The environment refers to it, and so does all its unfinished work. The pool does not, so the workers stop
+    once the last of those has gone. Launches and restarts take turns, and `exit` cuts a launch short.
     """
 
     _pool: Pool[Any] | None
+    _launching: tuple[Latch, Latch] | None  # to abort a launch, and to hear that it is over
+    announced: list[tuple[Latch, Latch]]  # the same for launches in the background, which calls wait for
+    _prepared: weakref.WeakSet[PreparedValue]
 
     def __init__(self, installation: Installation, default_transfer: str | None) -> None:
         self.installation = installation
@@ -37,13 +44,16 @@ class Launcher:
 
     @property
     def pool(self) -> Pool[Any] | None:
-        return self._pool if self._pid == forks.pid else None
+        pool = self._pool
+        return pool if self._pid == forks.pid and not (pool and pool.is_given_up) else None
 
     def running(self) -> Pool[Any]:
-        pool = self._pool
-        if pool is None or self._pid != forks.pid:
+        if self.announced:
+            self.wait_for(self.announced)
+        pool = self.pool
+        if pool is None or pool.refusal is not None:
             with self._own_lock():
-                pool = self._pool or self._launch(self._options)
+                pool = self.pool or self._launch(self._options, Latch())
         elif pool.closing.is_set and not threading.main_thread().is_alive():
             raise RuntimeError(
                 f"cannot call {pool.label} after interpreter shutdown has stopped its workers. Register the "
@@ -51,15 +61,24 @@ class Launcher:
             )
         return pool
 
+    def wait_for(self, launches: list[tuple[Latch, Latch]]) -> None:
+        for _, over in [*launches]:
+            while self._pid == forks.pid and not over.wait(WAIT_SLICE):
+                pass
+
     def launch(self, options: LaunchOptions | None) -> None:
-        """Without options, any running pool will do."""
+        self.wait_for(self.announced)
+        self.launch_now(options, Latch())
+
+    def launch_now(self, options: LaunchOptions | None, abort: Latch) -> None:
+        """Without options, any running pool will do. Setting `abort` ends it with an error and no worker."""
         with self._own_lock():
-            if self._pool is not None:
-                if options is None or options == self._options:
+            if (pool := self.pool) is not None and not pool.closing.is_set:
+                if options is None or options == self._options or abort.is_set:
                     return
                 with self.stopping_after("launch"):
                     pass
-            self._launch(options or LaunchOptions())
+            self._launch(options or LaunchOptions(), abort)
 
     def prepare(self, value: Any, transfer: str | None) -> PreparedValue:
         packer = Packer(registry, self.running().peer, "argument", self.default_transfer, repeatable=True)
@@ -69,58 +88,84 @@ class Launcher:
 
     @contextlib.contextmanager
     def stopping_after(self, action: str) -> Iterator[None]:
-        """Stop the workers once the block has succeeded. It is refused while they have work."""
+        """Stop the workers once the block has succeeded. Meanwhile, calls wait. Work under way refuses it."""
         with self._own_lock():
-            if self._pool is not None and self._pool.is_busy():
-                raise RuntimeError(
-                    f"{action}: environment {self.installation.name!r} has unfinished tasks, so its workers "
-                    "cannot restart. Wait for the tasks, or call exit() first."
-                )
-            yield
-            self._stop()
-
-    def exit(self, *, delete: bool = False) -> None:
-        with self._own_lock():
+            pool, name = self.pool, self.installation.name
+            if pool is None:
+                yield
+                return
             try:
-                self._stop()
+                with pool.lock:
+                    if pool.is_busy():
+                        raise RuntimeError(
+                            f"{action}: environment {name!r} has unfinished tasks or an open map, so its "
+                            "workers cannot restart. Wait for the tasks, close the map, or call exit() first."
+                        )
+                    pool.refusal = f"The workers of {pool.label} are restarting for {action}(). Call again."
+                yield
+                self.stop(pool)
             finally:
-                with contextlib.suppress(KeyError):  # there is none left
-                    while True:
-                        self._prepared.pop().close()
-            if delete:
-                self.installation.delete()
+                if not pool.closing.is_set:
+                    pool.refusal = None
 
-    def _launch(self, options: LaunchOptions) -> Pool[Any]:
-        pool: Pool[Any]
-        if options.cluster is None:
-            pool = LocalPool(self.installation, options)
-        else:
-            from .cluster import ClusterPool
+    def exit(self) -> None:
+        self._own_lock()
+        launching = [self._launching] if self._launching else []
+        for abort, _ in [*self.announced, *launching]:
+            abort.set()
+        pool, prepared, self._prepared = self._pool, self._prepared, weakref.WeakSet()
+        if locks.is_holding_any():  # a signal handler or a hook has interrupted us, so we cannot wait
+            if pool is not None:
+                pool.is_given_up = True
+            return background.run_soon("close", self.stop, pool, prepared)
+        self.stop(pool, prepared)
+        self.wait_for(launching)
 
-            pool = ClusterPool(self.installation, options)
-        pool.options = dataclasses.replace(options, worker_env=None)  # used by now, and it may refer to us
-        self._finalizer = weakref.finalize(self, from_finalizer, functools.partial(lifetime.close, pool))
-        self._finalizer.atexit = False
+    def delete(self) -> None:
+        with self._own_lock():
+            self.stop(self._pool, self._prepared)
+            self.installation.delete()
+
+    def _launch(self, options: LaunchOptions, abort: Latch) -> Pool[Any]:
+        over = Latch()
         try:
+            self._launching = abort, over
+            pool = self._new_pool(options)
+            abort.when_set(pool.closing.set)
             lifetime.launch(pool)
-        except BaseException:
-            self._finalizer.detach()
-            raise
-        self._pool, self._options = pool, options
+            self._pool, self._options = pool, options
+            if abort.is_set:
+                self.stop(pool)
+                raise environment_error(f"The {pool.label} exited as it launched.")
+            return pool
+        finally:
+            self._launching = None
+            over.set()
+
+    def _new_pool(self, options: LaunchOptions) -> Pool[Any]:
+        pool: Pool[Any] = load(options.pool_class)(self.installation, options)
+        pool.options = dataclasses.replace(options, worker_env=None)  # used by now, and it may refer to us
+        finalizer = weakref.finalize(self, from_finalizer, functools.partial(lifetime.close, pool))
+        finalizer.atexit = False
+        pool.closing.when_set(finalizer.detach)
         return pool
 
-    def _stop(self) -> None:
-        if self._pool is not None:
-            try:
-                lifetime.close(self._pool)
-            finally:
-                self._pool = None
-                self._finalizer.detach()
+    def stop(self, pool: Pool[Any] | None, prepared: Any = ()) -> None:
+        try:
+            if pool is not None:
+                lifetime.close(pool)
+        finally:
+            if pool is not None:
+                pool.is_given_up = True
+            with contextlib.suppress(KeyError):  # there is none left
+                while prepared:
+                    prepared.pop().close()
 
     def _start_afresh(self) -> None:
-        self._lock = locks.RLock()  # launching and exiting take turns
-        self._pool = None
-        self._prepared: weakref.WeakSet[PreparedValue] = weakref.WeakSet()
+        self._lock = locks.RLock()
+        self._pool = self._launching = None
+        self.announced = []
+        self._prepared = weakref.WeakSet()
         self._pid = forks.pid
 
     def _own_lock(self) -> threading.RLock:

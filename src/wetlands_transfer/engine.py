@@ -11,7 +11,7 @@ from .code.locations import moved as moved_files
 from .code.modules import checksum_of, checksum_when_run, find_apart, import_name, load_file
 from .code.wrappers import globals_of
 from .encoding.packer import Packer
-from .encoding.parcel import FELL_BACK, Parcel, TransferRecord, is_plain
+from .encoding.parcel import FELL_BACK, Parcel, TransferRecord, is_plain, is_small_and_plain, plain_parcel
 from .encoding.prepared import PreparedValue, StagedValues
 from .encoding.registry_copy import RegistryCopy, describe
 from .encoding.router import StandIn
@@ -27,6 +27,7 @@ from .memory.room import check_room
 from .notices import forward_warnings, warn_once
 from .peer import Peer
 from .pickling.pickler import PROTOCOL, dumps
+from .pickling.raised import dump_error, load_error
 from .pickling.unpickler import loads
 from .routing.table import Table
 from .strategy_registry import Snapshot, current_table, skip_plugins
@@ -64,6 +65,7 @@ __all__ = [
     "describe",
     "describe_native",
     "descriptors",
+    "dump_error",
     "dumps",
     "find_apart",
     "forks",
@@ -73,13 +75,16 @@ __all__ = [
     "hosts_file",
     "import_name",
     "is_plain",
+    "is_small_and_plain",
     "limits",
+    "load_error",
     "load_file",
     "loads",
     "locks",
     "machine",
     "memmaps",
     "moved_files",
+    "plain_parcel",
     "project_folders",
     "reach",
     "scratch",

@@ -172,6 +172,8 @@ def fork_and_meddle(array, how, task):
 
 
 def garble(data):
-    connection = sys._getframe(1).f_back.f_locals["self"]._connection
+    from wetlands_runtime.worker.state import current_worker
+
+    connection = current_worker().connection
     connection._channel._socket.sendall(data)
     time.sleep(600)

@@ -1,1 +1,1 @@
-"""The kinds of call. Each makes its jobs from one `CallOptions`. Workers import `routines` alone."""
+"""From what a caller wrote to jobs: `target` says what runs, and `options` how."""

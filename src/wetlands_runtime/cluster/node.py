@@ -20,11 +20,12 @@ from wetlands_transfer import __version__
 from wetlands_transfer.engine import scratch, shared_blobs, trim_idle
 
 from .. import background
+from ..features.relaying.worker import RelayedConnection
 from ..pool.guardian import Guardian
 from ..pool.process import Emit, WorkerProcess
 from ..provision.opening import open_installation
 from ..wire import protocol
-from ..worker import relayed
+from ..worker.main import CONNECTION_VARIABLE
 from .messages import HANDLER, POLL_SECONDS, NodeMessage, decode_messages, encode_messages
 from .outgoing import OutgoingMessages
 from .relay import Order, Relay
@@ -137,7 +138,7 @@ class Node:
         ours = {
             scratch.DIRECTORY_VARIABLE: scratch.default_directory(),
             scratch.TAG_VARIABLE: name,
-            relayed.RELAYED_VARIABLE: "1",
+            CONNECTION_VARIABLE: f"{RelayedConnection.__module__}:{RelayedConnection.__name__}",
         }
         return WorkerProcess(
             str(self._installation.python),

@@ -103,6 +103,8 @@ class ClusterPool(Pool[_NodeSlot]):
                     map(self._is_coming, self._first_nodes)
                 )
                 cause = None if self._is_launched else self.why_no_worker()
+            if self.closing.is_set:
+                raise environment_error(f"The {self.label} exited as it launched.")
             if cause is not None:
                 raise environment_error(f"launch: {self.label} has no worker. {cause}")
             self.changed.wait(0 if self._is_launched else WAIT_SLICE)
@@ -152,7 +154,7 @@ class ClusterPool(Pool[_NodeSlot]):
         """Its caller cannot wait for Dask, so such a job runs without a placeholder."""
         idle = [slot for slot in self.slots if slot.is_idle]
         is_spare = len(idle) > len(self.queue) and not self.closing.is_set
-        return max(idle, key=lambda slot: slot.freed_at) if is_spare else None
+        return max(idle, key=lambda slot: slot.warmth(job)) if is_spare else None
 
     def enqueue(self, job: Job, *, again: bool = False) -> bool:
         if self._breakdown is not None and not again:
@@ -170,14 +172,14 @@ class ClusterPool(Pool[_NodeSlot]):
 
     def backlog(self) -> int:
         """A job that only awaits its placeholder is not waiting for a worker."""
-        return len(self.queue) - sum(slot.is_idle for slot in self.slots)
+        return super().backlog() - sum(slot.is_idle for slot in self.slots)
 
     def _is_coming(self, node: Connection) -> bool:
         starting = (slot.is_supervised and slot.hello is None for slot in self.slots if slot.node is node)
         return node.trouble is None and (not node.is_ready or any(starting))
 
-    def is_deadlocked(self, coroutine: object) -> bool:
-        return not any(map(self._is_coming, self._nodes.values())) and super().is_deadlocked(coroutine)
+    def expects_workers(self) -> bool:
+        return any(map(self._is_coming, self._nodes.values()))
 
     def why_no_worker(self, last: _NodeSlot | None = None) -> str | None:
         if self._breakdown is not None:
@@ -248,12 +250,15 @@ class ClusterPool(Pool[_NodeSlot]):
         with self.lock:
             self._nodes = nodes
             self._first_nodes = self._first_nodes or list(nodes.values())
-            self.slots = [slot for slot in self.slots if slot.is_supervised or slot.node.trouble is None]
+            gone = [slot for slot in self.slots if not slot.is_supervised and slot.node.trouble is not None]
+            self.slots = [slot for slot in self.slots if slot not in gone]
             demand = self.backlog() if self._is_launched else int(not nodes)
             was_empty = self._empty_since is not None
             starved = not addresses and (bool(self.queue) or not self._is_launched)
             self._empty_since = (self._empty_since or time.monotonic()) if starved else None
             cause = self.why_no_worker()
+        for slot in gone:
+            slot.logs.close(0)
         if starved and not was_empty:
             _log.warning("The cluster has no node, so %s is waiting for one.", self.label)
         if (error := self._placeholders.tidy()) is not None:
@@ -286,7 +291,7 @@ class ClusterPool(Pool[_NodeSlot]):
             if not (is_good and idle and self.queue):
                 return node.send(NodeMessage("used", "", (key,)))
             job = self.queue.popitem(last=False)[0]
-            slot = max(idle, key=lambda slot: (job.call.module in slot.modules, slot.freed_at))
+            slot = max(idle, key=lambda slot: slot.warmth(job))
             slot.placeholder, assignment = key, self.assign(job, slot)
             slot.expiry = time.monotonic() + _PLACEHOLDER_SECONDS
         self.dispatch(assignment)

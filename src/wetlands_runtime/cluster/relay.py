@@ -17,9 +17,11 @@ from typing import Any, NamedTuple, Protocol
 from wetlands_transfer.engine import shared_blobs
 
 from .. import background
+from ..features.relaying import worker as relayed
+from ..features.routines import messages as nested
+from ..features.streams.worker import Item
 from ..pool.process import Emit, WorkerProcess
-from ..wire.protocol import Call, Canceled, Failed, Frame, Item, Message, Nested, Release, Released, Result
-from ..worker import relayed
+from ..wire.protocol import Call, Canceled, Failed, Frame, Message, Release, Released, Result
 from .messages import NodeMessage
 from .outgoing import OutgoingMessages
 from .sources import Bundle, Copies
@@ -118,7 +120,7 @@ class Relay:
         if kind in _ANSWERS:
             process.flush_output()
             self._release_replies(list(self._replies))
-        elif type(frame.message) is Nested:
+        elif kind.__module__ == nested.__name__:
             self._release_replies([frame.message.number])
         blobs, in_segments = relayed.restored(frame.blobs)
         # This waits for room, so a worker that is faster than the network is held back.
@@ -140,7 +142,7 @@ class Relay:
             if task and at not in order.borrowed:  # strategies get no answer to say that they were taken
                 blobs[at] = shared_blobs.share(blob)
                 kept = self._shared
-                if type(message) is Nested:
+                if isinstance(message, nested.REPLIES):
                     kept = self._replies.setdefault(message.number, collections.deque())
                 kept.append(blobs[at])
         for bundle in order.bundles:

@@ -13,8 +13,11 @@ from typing import Any
 
 from wetlands_transfer.engine import SHARED_MEMORY_BYTES, scratch
 
+from ..features.residents.worker import Keep
+from ..features.routines.nested_jobs import NestedCalls
+from ..features.streams.worker import Step
 from ..pool.slot import Slot
-from ..wire.protocol import Call, Frame, Keep, Message, Step
+from ..wire.protocol import Call, Frame, Message
 from .connection import Connection
 from .messages import NodeMessage
 from .sources import Bundle, Collector
@@ -71,16 +74,13 @@ class RemoteWorker:
         self._calls += type(message) is Call
         self._node.send_in_order(NodeMessage("frame", self.name, (message, task, bundles, staged), rest))
 
-    def send_unless_busy(self, message: Message) -> None:
-        self.send(message)
-
     def receive(self, *, in_haste: bool = True) -> Frame:
         while self._ending is None:
             message = self._received.get()
             if message.kind == "frame":
                 return Frame(message.fields[0], message.fields[1], message.blobs)
             if message.kind == "output":
-                self._slot.emit(*message.fields)
+                self._slot.logs.emit(*message.fields)
             else:
                 self._ending, calls, unread = message.fields
                 self.unread = unread or (calls is not None and calls < self._calls)
@@ -116,8 +116,10 @@ class RemoteWorker:
     def _new_bundles(self, message: Call | Keep | Step) -> list[Bundle]:
         """The user's files that the worker may need, unless it has had them as they are."""
         target = message.module if not isinstance(message, Step) and os.path.isabs(message.module) else None
-        if target is not None and isinstance(message, Call) and message.nested is not None:
+        job = self._slot.job
+        if target is not None and isinstance(message, Call) and job and NestedCalls in job.attachments:
             self._sources.promise_target(target)
-        new = [each for each in self._sources.bundles(target) if self._bundles.get(each.key) is not each]
+        bundles = self._sources.bundles(target, getattr(message, "scope", ""))
+        new = [each for each in bundles if self._bundles.get(each.key) is not each]
         self._bundles.update((each.key, each) for each in new)
         return new

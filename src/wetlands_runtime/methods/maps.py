@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from ..calls import progress as bars
-from ..calls.items import start_tasks
-from ..calls.map import MapIterator
-from ..calls.options import CallOptions, PoolSource, Target, Transfer, target_of
+from ..calls.options import CallOptions, PoolSource, Transfer
+from ..calls.target import ModulePath, target_of
 from ..pool.options import is_count
 from ..tasks.task import Task
+
+if TYPE_CHECKING:
+    from ..features.maps.iterator import MapIterator
+    from ..features.residents.resident import Resident
 
 
 class MapMethods:
@@ -21,7 +22,7 @@ class MapMethods:
 
     def map(
         self,
-        module_path: Target,
+        module_path: ModulePath | Resident,
         function: str,
         iterable: Iterable[Any],
         args: Any = (),
@@ -36,7 +37,7 @@ class MapMethods:
         transfer: Transfer = None,
         result_transfer: str | None = None,
         retries: int | None = None,
-    ) -> MapIterator:
+    ) -> MapIterator[Any]:
         """Call a function on each item, across the workers, and return an iterator of the results.
 
         Work starts now. Items are taken on another thread, a bounded way ahead, so they may be endless.
@@ -54,19 +55,24 @@ class MapMethods:
             raise ValueError(
                 f'map: chunksize is {chunksize!r}. It must be a positive whole number, or "auto".'
             )
-        total, items = operator.length_hint(iterable) or None, iter(iterable)
-        mode = "call" if chunksize == 1 else "batch"
-        options = CallOptions(
-            self._launcher, mode, target_of(module_path), function, transfer, result_transfer, retries
+        from ..features.maps.iterator import MapIterator
+
+        return MapIterator(
+            CallOptions(self._launcher, target_of(module_path, function), transfer, result_transfer, retries),
+            iterable,
+            args,
+            kwargs,
+            star=bool(star),
+            return_exceptions=return_exceptions,
+            timeout=timeout,
+            ordered=ordered,
+            chunksize=chunksize if chunksize == "auto" else int(chunksize),
+            progress=progress,
         )
-        shared = options.share(args, kwargs, star=bool(star))
-        bar = bars.new_bar(function, total) if progress else None
-        size = chunksize if chunksize == "auto" else int(chunksize)
-        return MapIterator(options, shared, items, size, ordered, timeout, bar, return_exceptions)
 
     def map_tasks(
         self,
-        module_path: Target,
+        module_path: ModulePath | Resident,
         function: str,
         iterable: Iterable[Any],
         args: Any = (),
@@ -78,7 +84,9 @@ class MapMethods:
         retries: int | None = None,
     ) -> list[Task[Any]]:
         """Start a task for each item. Leave an item unchanged until its task runs, which captures it."""
+        from ..features.maps.jobs import start_tasks
+
         options = CallOptions(
-            self._launcher, "call", target_of(module_path), function, transfer, result_transfer, retries
+            self._launcher, target_of(module_path, function), transfer, result_transfer, retries
         )
-        return start_tasks(options, options.share(args, kwargs, star=bool(star)), iterable)
+        return start_tasks(options, iterable, args, kwargs, bool(star))

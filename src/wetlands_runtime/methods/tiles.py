@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Optional, Union
 
-from ..calls.options import CallOptions, PoolSource, Target, Transfer, target_of
+from ..calls.options import CallOptions, PoolSource, Transfer
+from ..calls.target import ModulePath, target_of
 
 if TYPE_CHECKING:
+    from ..features.residents.resident import Resident
     from ..tasks.task import Task
 
 Sizes = Union[int, Sequence[Optional[int]], Mapping[str, Optional[int]], None]
@@ -21,7 +23,7 @@ class TileMethods:
 
     def map_tiles(
         self,
-        module_path: Target,
+        module_path: ModulePath | Resident,
         function: str,
         image: Any,
         tile: Sizes,
@@ -95,13 +97,13 @@ class TileMethods:
             where=where,
         )
         options = CallOptions(
-            self._launcher, "tile", target_of(module_path), function, transfer, result_transfer, retries
+            self._launcher, target_of(module_path, function), transfer, result_transfer, retries
         )
-        return run.run(TileJobs(self._launcher, options, run.image_count, args, kwargs))
+        return run.run(TileJobs(options, run.image_count, args, kwargs))
 
     def submit_tiles(
         self,
-        module_path: Target,
+        module_path: ModulePath | Resident,
         function: str,
         image: Any,
         tile: Sizes,
@@ -146,6 +148,6 @@ class TileMethods:
             where=where,
         )
         options = CallOptions(
-            self._launcher, "tile", target_of(module_path), function, transfer, result_transfer, retries
+            self._launcher, target_of(module_path, function), transfer, result_transfer, retries
         )
-        return submit(run, TileJobs(self._launcher, options, run.image_count, args, kwargs))
+        return submit(run, TileJobs(options, run.image_count, args, kwargs))

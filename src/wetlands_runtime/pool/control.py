@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Generic, TypeVar
 
-from wetlands_transfer.engine import forks
+from wetlands_transfer.system import forks
 
 from ..background import run_whole
 from ..tasks.phases import Event, Phase
@@ -12,7 +12,6 @@ from ..tasks.state import INTERRUPT_GRACE, failed
 from ..tasks.status import CANCELED
 from ..tasks.task import Task
 from .job import Job
-from .options import is_duration
 from .pool import Pool
 
 J = TypeVar("J", bound=Job)
@@ -21,26 +20,17 @@ J = TypeVar("J", bound=Job)
 class JobControl(Generic[J]):
     """A job together with its pool: the `TaskControl` of a call."""
 
-    def __init__(self, pool: Pool[Any], job: J) -> None:
-        self.pool = pool
+    def __init__(self, job: J) -> None:
+        self.pool: Pool[Any] = job.pool
         self.job = job
 
     def task(self) -> Task[Any]:
         return Task(self.job.state, self)
 
-    def limit(self, timeout: float) -> None:
-        """Have a new job ended by force once it has run for so many seconds."""
-        if is_duration(timeout) and not self.pool.options.in_process:
-            self.job.timeout = float(timeout)
-            return
-        self.cancel(None)
-        if is_duration(timeout):
-            raise ValueError("timeout cannot be used in_process, since a thread cannot be killed.")
-        raise ValueError(f"timeout is {timeout!r}. It must be a positive number of seconds, or None.")
-
     def capture(self) -> None:
-        """Capture the arguments now. If that fails, release those that were captured, and raise."""
+        """Have the pool accept the job, and capture its arguments. If that fails, release them and raise."""
         try:
+            self.pool.accept(self.job)
             self.job.capture()
         except BaseException:
             self.cancel(None)
@@ -68,14 +58,12 @@ class JobControl(Generic[J]):
             event = Event.CANCEL if grace is None else Event.INTERRUPT
             run_whole(self.pool.apply, self.job, event, CANCELED, grace)
 
-    def note_waiting(self, coroutine: object) -> None:
-        self.pool.note_waiting(self.job, coroutine)
-
     def submit(self, *, start: bool = True) -> Task[Any]:
         """Capture the arguments, and return the task."""
         try:
-            self.job.capture()
-            self.start() if start else self.pool.expect(self.job)
+            self.capture()
+            if start or self.pool.closing.is_set:  # which fails it
+                self.start()
             return self.task()
         except BaseException:
             self.cancel(INTERRUPT_GRACE)
@@ -85,11 +73,12 @@ class JobControl(Generic[J]):
         """Capture, start and wait, for a caller who has no other hold on the job, so Ctrl-C must stop it."""
         state = self.job.state
         try:
+            self.pool.accept(self.job)
             self.job.capture()
             self.start()
-            state.wait(state.done, self)
+            state.wait(state.done)
         except BaseException:
             self.cancel(INTERRUPT_GRACE)
-            state.wait(state.done, self, INTERRUPT_GRACE + 2)
+            state.wait(state.done, INTERRUPT_GRACE + 2)
             raise
         return state.value()

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import atexit
-import sys
 import threading
 import time
-import traceback
 from typing import Any
 
 from wetlands_transfer.engine import forks, trim_idle
@@ -14,13 +12,16 @@ from wetlands_transfer.engine import forks, trim_idle
 from .. import background
 from ..background import WAIT_SLICE, run_whole
 from ..tasks.phases import Event
+from ..wire.protocol import Exit
+from .job import Job
 from .pool import Pool
 from .slot import Slot
-from .supervisor import watch_silence
+from .timers import watch_silence
 
 _BUSY_EXIT_SECONDS = 1.0
 _IDLE_EXIT_SECONDS = 5.0  # exit hooks may have work to do
 _KILL_SECONDS = 30.0
+_LOG_SECONDS = 2.0
 
 _open: set[Pool[Any]] = set()
 _inherited: list[Pool[Any]] = []  # a forked child keeps its parent's, untouched, so that no finalizer runs
@@ -43,9 +44,6 @@ def close(pool: Pool[Any]) -> None:
     if pool.pid != forks.pid:
         return
     hurry = background.Latch()
-    if _is_inside_a_pool():  # so this thread may have a lock that closing needs, and cannot wait for it
-        background.run_soon("close", _close, pool, hurry, None)
-        return
     try:
         run_whole(_close, pool, hurry, threading.current_thread())
     except BaseException:  # Ctrl-C only hurries it
@@ -54,15 +52,15 @@ def close(pool: Pool[Any]) -> None:
         raise
 
 
-def _is_inside_a_pool() -> bool:
-    """Whether a signal handler, a finalizer or a pickling hook has interrupted a pool's own code."""
-    return any(
-        frame.f_globals.get("__name__") == Pool.__module__
-        for frame, _ in traceback.walk_stack(sys._getframe())
-    )
+def _fail(pool: Pool[Any], jobs: list[Job], done: background.Latch) -> None:
+    try:
+        for job in jobs:
+            pool.apply(job, Event.SHUTDOWN, pool.exited(job))
+    finally:
+        done.set()
 
 
-def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread | None) -> None:
+def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread) -> None:
     def wait_for(slot: Slot, seconds: float) -> None:
         while slot.supervisor not in (None, caller) and slot.is_supervised and not hurry.is_set:
             if (left := started + seconds - time.monotonic()) <= 0:
@@ -72,13 +70,15 @@ def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread | 
     with pool.close_lock:
         if pool not in _open:
             return
-        pool.stop_taking_jobs()
+        # Cleaning up after the jobs that wait may run the user's code, which must not delay the workers' end.
+        failed = background.Latch()
+        background.run_soon("close", _fail, pool, pool.stop_taking_jobs(), failed)
         for slot in pool.slots:
-            slot.ask_to_exit()
+            slot.send(Exit())
         started = time.monotonic()
         for slot in sorted(pool.slots, key=lambda slot: slot.job is None):
             wait_for(slot, _BUSY_EXIT_SECONDS)
-            if slot.job is None and slot.hello is not None:
+            if (slot.job is None or slot.job.terms.is_upkeep) and slot.hello is not None:
                 wait_for(slot, _IDLE_EXIT_SECONDS)
             job, worker = slot.job, slot.worker
             if job is not None:
@@ -88,11 +88,15 @@ def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread | 
         for slot in pool.slots:
             if slot.supervisor not in (None, caller):
                 slot.supervisor.join(_KILL_SECONDS)
+        failed.wait(_KILL_SECONDS)
+        slots = pool.slots
         pool.release()
         if pool.guardian is not None:
             pool.guardian.dismiss()
         trim_idle()
         _open.discard(pool)
+    for slot in slots:  # outside the lock, since a log handler may be closing this pool too
+        slot.logs.close(_LOG_SECONDS)
 
 
 @atexit.register

@@ -15,7 +15,6 @@ from .options import LaunchOptions
 from .pool import Pool
 from .process import WorkerProcess
 from .slot import Slot
-from .thread import WorkerThread
 from .worker import Worker
 
 
@@ -41,8 +40,10 @@ class LocalPool(Pool[Slot]):
         scratch.sweep()
         for slot in self.slots:
             while not slot.is_ready:
+                if self.closing.is_set:
+                    raise environment_error(f"The {self.label} exited as it launched.")
                 if not slot.is_supervised:
-                    raise environment_error(slot.trouble or f"The {self.label} exited as it launched.")
+                    raise environment_error(slot.trouble)
                 self.changed.wait(WAIT_SLICE)
         hello = self.slots[0].hello
         assert hello is not None
@@ -57,10 +58,12 @@ class LocalPool(Pool[Slot]):
 
     def new_worker(self, slot: Slot) -> Worker:
         if self.guardian is None:
+            from .thread import WorkerThread  # which loads the worker's whole side
+
             return WorkerThread(self.label)
         mark, variables = f"{self.mark}{next(self._serials)}_", self._variables[slot.index]
         return WorkerProcess(
-            self._python, variables, self.label, mark, self.guardian, slot.emit, is_host=self._is_host
+            self._python, variables, self.label, mark, self.guardian, slot.logs.emit, is_host=self._is_host
         )
 
     def release(self) -> None:

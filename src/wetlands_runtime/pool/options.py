@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Callable, NamedTuple, Protocol
 
@@ -52,12 +51,13 @@ class LaunchOptions:
     max_pending: int | None = None
     when_full: str = "wait"
     choose_worker: WorkerChooser | None = None
-    context_vars: tuple[ContextVar[Any], ...] = ()
     in_process: bool = False
     cluster: Any = None
     retries: int = 0
     threads: int | None = None
     max_tasks_per_worker: int | None = None
+    pool_class: str = f"{__package__}.local:LocalPool"
+    features: tuple[Any, ...] = ()  # each has its `attach` called with the options of every call
 
     def __post_init__(self) -> None:
         timeout, pending = self.worker_timeout, self.max_pending
@@ -80,10 +80,6 @@ class LaunchOptions:
             "retries": (is_count(self.retries, 0), "a whole number, 0 or more"),
             "when_full": (self.when_full in ("wait", "refuse"), '"wait" or "refuse"'),
             "choose_worker": (self.choose_worker is None or callable(self.choose_worker), "a function"),
-            "context_vars": (
-                all(isinstance(v, ContextVar) for v in self.context_vars),
-                "a list of ContextVar",
-            ),
         }
         for name, (fine, wanted) in rules.items():
             if not fine:

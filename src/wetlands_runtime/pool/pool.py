@@ -11,28 +11,29 @@ from __future__ import annotations
 
 import abc
 import collections
+import functools
 import logging
 import os
 import threading
 import time
 import weakref
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from wetlands_transfer.engine import Peer, forks, locks
+from wetlands_transfer.engine import Peer
+from wetlands_transfer.system import forks, locks
 
 from .. import background
 from ..background import WAIT_SLICE, run_whole
-from ..exceptions import ExecutionException, FailureCategory, QueueFullError, environment_error
+from ..exceptions import ExecutionException, QueueFullError, StuckError, environment_error
 from ..tasks.phases import Action, Event, Phase
 from ..tasks.state import failed
 from ..tasks.status import CANCELED, Outcome
-from ..wire.protocol import Cancel
-from .deadlock import Waiter, Waiters
+from ..wire.protocol import Cancel, Exit
+from . import timers
 from .guardian import Guardian
 from .job import Job
 from .options import LaunchOptions, WorkerInfo
 from .slot import Slot
-from .timers import wait_awake
 from .worker import Worker
 
 S = TypeVar("S", bound=Slot)
@@ -50,6 +51,9 @@ class Pool(abc.ABC, Generic[S]):
         closing: Set once no more jobs are taken.
         changed: Wakes whoever waits for a worker to start, or for room in the queue.
         mark: Starts the name of a variable that all its workers' descendants have.
+        refusal: While this is set, no work is accepted, and this says why.
+        is_given_up: Whether its owner has stopped it, so that the next call launches another.
+        files: The checksum of each file of the user's, as the first worker to import it found it.
     """
 
     def __init__(self, name: str, options: LaunchOptions) -> None:
@@ -66,8 +70,10 @@ class Pool(abc.ABC, Generic[S]):
         self.mark = f"WETLANDS_WORKER_{os.urandom(8).hex().upper()}_"
         self.guardian: Guardian | None = None
         self.pid = forks.pid
-        self._unstarted: weakref.WeakSet[Job] = weakref.WeakSet()
-        self._waiters = Waiters()
+        self.refusal: str | None = None
+        self.is_given_up = False
+        self.files: dict[str, int] = {}
+        self._accepted: set[weakref.ref[Any]] = set()
         self._has_logged_fallback = False
 
     @abc.abstractmethod
@@ -92,26 +98,33 @@ class Pool(abc.ABC, Generic[S]):
         return len(self.slots) or 1
 
     def is_busy(self) -> bool:
-        return bool(self.queue or self._unstarted) or any(slot.job for slot in self.slots)
+        return bool(self._accepted)
 
-    def expect(self, job: Job) -> None:
-        """Remember a job that is captured but not started, so that it fails if the pool closes first."""
+    def accept(self, work: object) -> None:
+        """Count as busy until a job has finished or been dropped. Other work needs a `dismiss`."""
         with self.lock:
-            job.is_expected = True
-            self._unstarted.add(job)
+            if self.refusal is not None:
+                raise RuntimeError(self.refusal)
+            if not isinstance(work, Job) or work.lifecycle.phase is Phase.NEW:
+                self._accepted.add(weakref.ref(work, self._accepted.discard))
+
+    def dismiss(self, work: object) -> None:
+        self._accepted.discard(weakref.ref(work))
+
+    def accepted_jobs(self) -> list[Job]:
+        jobs = [work for each in self._accepted.copy() if isinstance(work := each(), Job)]
+        return sorted(jobs, key=lambda job: job.state.id)
 
     def submit(self, job: Job) -> None:
         """Send a job to an idle worker, or queue it. If this raises, the caller has the job fail."""
         with self.lock:
             if job.lifecycle.apply(Event.START) is None:
                 return
-            if job.is_expected:
-                self._unstarted.discard(job)
         while not self.closing.is_set:
             wanted = self._ask_policy(job) if self.options.choose_worker else None
             with self.lock:
                 if job.lifecycle.phase is not Phase.QUEUED:
-                    return
+                    break
                 slot = wanted or self.idle_slot(job)
                 if self.closing.is_set or (slot is not None and not (slot.is_ready and slot.job is None)):
                     continue
@@ -125,44 +138,45 @@ class Pool(abc.ABC, Generic[S]):
                 run_whole(self._supervise_again)
             if is_queued:
                 return
-            self.changed.wait(WAIT_SLICE)
+            try:
+                job.state.waiters.add(threading.current_thread())
+                self.changed.wait(WAIT_SLICE)
+            finally:
+                job.state.waiters.discard(threading.current_thread())
             with self.lock:
                 cause = None if self.closing.is_set else self.why_no_worker()
             if cause is not None:
                 raise no_worker(job, cause)
-        run_whole(self.apply, job, Event.SHUTDOWN, self.exited(job))
+        else:
+            return run_whole(self.apply, job, Event.SHUTDOWN, self.exited(job))
+        if job.state.wait(job.state.done) and isinstance(job.state.failure, StuckError):
+            raise job.state.error()  # it has never been in the queue
 
-    def submit_if_idle(self, job: Job) -> None:
-        """`submit`, for a job that may not queue. Never call this on the main thread."""
-        self.apply(job, Event.START)
-
-    def forget(self, key: str) -> None:
-        """Have each worker free a resident: now, or when it has finished its job."""
-        for slot in self.slots:
-            slot.unwanted.append(key)
-            if slot.job is None:
-                slot.send_unwanted()
+    def send_when_idle(self, slot: S, job: Job) -> None:
+        """Give upkeep to a slot's present worker. Never call this on the main thread."""
+        with self.lock:
+            is_there = slot.is_ready and not self.closing.is_set and job.lifecycle.apply(Event.START)
+            if is_there:
+                slot.upkeep.append(job)
+            assignment = self._next_for(slot) if is_there and slot.job is None else None
+        self.dispatch(assignment) if is_there else self.apply(job, Event.CANCEL, CANCELED)
 
     def apply(self, job: Job, event: Event, outcome: Outcome | None = None, grace: float = 0.0) -> None:
         """Move a job on, and do what follows. Never call this on the main thread."""
         self.dispatch(self._apply(job, event, outcome, grace))
 
-    def note_waiting(self, job: Job, coroutine: object) -> None:
-        """Hear that this thread, or one asyncio task on it, is waiting for a job that has no worker."""
-        with self.lock:
-            stuck = job in self.queue and self.is_deadlocked(coroutine)
-        if stuck:
-            run_whole(self.apply, job, Event.STUCK, failed(self._deadlock(job)))
-
-    def stop_taking_jobs(self) -> None:
-        """Tell every job of the shutdown. `lifetime.close` does the rest."""
+    def stop_taking_jobs(self) -> list[Job]:
+        """Tell the jobs that have been sent of the shutdown, and return the others."""
         with self.lock:
             self.closing.set()
-            jobs = [*self.queue, *self._unstarted, *(slot.job for slot in self.slots if slot.job)]
+            jobs = dict.fromkeys([*self.queue, *self.accepted_jobs(), *(s.job for s in self.slots if s.job)])
             self.queue.clear()
+            for job in jobs:
+                if job.lifecycle.phase >= Phase.RUNNING:
+                    job.lifecycle.apply(Event.SHUTDOWN, self.exited(job))  # which leads to no action
         self.changed.notify()
-        for job in jobs:
-            self.apply(job, Event.SHUTDOWN, self.exited(job))
+        # A job that its caller is still capturing will find the pool closed when it is started.
+        return [job for job in jobs if job.is_captured or job.lifecycle.phase is not Phase.NEW]
 
     # For supervisors.
 
@@ -172,13 +186,17 @@ class Pool(abc.ABC, Generic[S]):
             assignment = self.refill(slot)
         self.changed.notify()
         if self.closing.is_set:
-            slot.ask_to_exit()
+            slot.send(Exit())
         self.dispatch(assignment)
 
     def worker_lost(self, slot: S) -> Job | None:
         """Take the job off a worker that has gone. The caller tells it of the death."""
         with self.lock:
             job, slot.job, slot.is_ready = slot.job, None, False
+            upkeep, slot.upkeep = slot.upkeep, collections.deque()
+        slot.lost.set()
+        for each in upkeep:
+            self.apply(each, Event.CANCEL, CANCELED)
         return job
 
     def supervisor_ended(self, slot: S) -> None:
@@ -208,16 +226,8 @@ class Pool(abc.ABC, Generic[S]):
     # Under the lock. A subclass may choose differently.
 
     def idle_slot(self, job: Job) -> S | None:
-        """The most recently used is warmest, and one that has the module loaded is warmer still."""
-        best, warmest, module = None, (False, -1.0), job.call.module
-        for slot in self.slots:
-            if (
-                slot.is_ready
-                and slot.job is None
-                and (warmth := (module in slot.modules, slot.freed_at)) > warmest
-            ):
-                best, warmest = slot, warmth
-        return best
+        idle = [slot for slot in self.slots if slot.is_ready and slot.job is None]
+        return max(idle, key=lambda slot: slot.warmth(job)) if len(idle) > 1 else idle[0] if idle else None
 
     def spare_slot(self, job: Job) -> S | None:
         """An idle slot that no queued job is about to get."""
@@ -237,13 +247,11 @@ class Pool(abc.ABC, Generic[S]):
             if again:
                 self.queue.move_to_end(job, last=False)
             return True
-        if self.options.when_full == "refuse" and job.may_refuse:
+        if self.options.when_full == "refuse" and job.terms.may_refuse:
             raise QueueFullError(
                 f"{job.state.name} was refused: the queue of {self.label} is full (max_pending={limit}). "
                 "Wait for a task to finish, or launch with a larger max_pending."
             )
-        if self.is_deadlocked(None):
-            raise self._deadlock(job)
         return False
 
     def refill(self, slot: S) -> Assignment | None:
@@ -251,18 +259,21 @@ class Pool(abc.ABC, Generic[S]):
         return self.assign(self.queue.popitem(last=False)[0], slot) if self.queue and slot.is_ready else None
 
     def backlog(self) -> int:
-        """How many jobs count against `max_pending`."""
-        return len(self.queue)
+        """How many jobs count against `max_pending`. A worker is soon done with its upkeep."""
+        return len(self.queue) - sum(slot.job.terms.is_upkeep for slot in self.slots if slot.job)
 
     def why_no_worker(self, last: S | None = None) -> str | None:
         """None for as long as there is a worker, or one may come."""
         return None if any(slot.is_supervised for slot in self.slots) else (last or self.slots[0]).trouble
 
-    def is_deadlocked(self, coroutine: object) -> bool:
-        paused = [slot.job and slot.job.paused_for() for slot in self.slots if slot.is_supervised]
-        consumers = [each for each in paused if each]
-        waiter = Waiter(threading.current_thread(), coroutine)
-        return 0 < len(consumers) == len(paused) and self._waiters.are_stuck(waiter, consumers)
+    def expects_workers(self) -> bool:
+        """Whether more slots are on their way."""
+        return False
+
+    def _next_for(self, slot: S) -> Assignment | None:
+        return (
+            self.assign(slot.upkeep.popleft(), slot) if slot.upkeep and slot.is_ready else self.refill(slot)
+        )
 
     def _slot_of(self, job: Job) -> S | None:
         for slot in self.slots:
@@ -281,19 +292,20 @@ class Pool(abc.ABC, Generic[S]):
             if transition is None:
                 return None
             if Action.PLACE in transition.actions:
-                if (slot := self.idle_slot(job) if job.may_queue else self.spare_slot(job)) is not None:
+                job.state.forget_reports()
+                if (slot := self.idle_slot(job) if job.terms.may_queue else self.spare_slot(job)) is not None:
                     return self.assign(job, slot)
-                if job.may_queue:
+                if job.terms.may_queue:
                     self.enqueue(job, again=True)
                     return None
-                job.found_no_worker, transition = True, job.lifecycle.apply(Event.STUCK, CANCELED)
+                transition = job.lifecycle.apply(Event.STUCK, failed(StuckError("No worker is idle.")))
                 assert transition is not None
             actions, slot, worker = transition.actions, self._slot_of(job), None
             finishes = Action.FINISH in actions
-            if slot is None and finishes:
+            if finishes:
                 self.queue.pop(job, None)
-                self._unstarted.discard(job)
-            elif slot is not None and not finishes and Action.KILL in actions:
+                self.dismiss(job)
+            elif slot is not None and Action.KILL in actions:
                 slot.is_ready, worker = False, slot.worker
         if finishes:
             return self._finish(job, slot)
@@ -312,27 +324,21 @@ class Pool(abc.ABC, Generic[S]):
                 if job.lifecycle.phase is not Phase.ASSIGNED or slot.job is not job:
                     return None
                 job.capture()
-                for resident in job.residents:
-                    resident.enter(self)
-                if job.may_send is not None and not job.may_send():
+                job.slot, lost = slot, slot.lost
+                if not job.terms.is_upkeep:
+                    slot.send_table(job.packer.snapshot.for_receiver(), self.peer)
+                if job.attachments and not all(each.before_send(job) for each in job.attachments.values()):
                     return Event.CANCEL, CANCELED
-                slot.send_table(worker, job.packer.snapshot.for_receiver(), self.peer)
-                if slot.unwanted:
-                    slot.send_unwanted()
-                if job.residents:
-                    slot.send_recipes(worker, job)
                 with self.lock:
-                    if (
-                        slot.job is not job
-                        or slot.worker is not worker
-                        or not job.lifecycle.apply(Event.SEND)
-                    ):
+                    if slot.job is not job or slot.worker is not worker:
                         return None
+                    if self.closing.is_set or not job.lifecycle.apply(Event.SEND):
+                        return Event.SHUTDOWN, self.exited(job)
                 slot.modules.add(job.call.module)
-                slot.heard_at = time.monotonic()
-                job.send(worker.channel)
-                if job.timeout is not None:
-                    background.start("timeout", self._after_timeout, job, slot, worker, job.timeout)
+                slot.heard_at, timeout = time.monotonic(), job.terms.timeout
+                job.send()
+                if timeout is not None:
+                    background.start("timeout", timers.watch_job, job, lost, timeout)
         except BaseException as error:  # capturing runs the user's code, which may even call sys.exit
             if not isinstance(error, (Exception, SystemExit)) and background.on_main_thread():
                 raise
@@ -342,43 +348,36 @@ class Pool(abc.ABC, Generic[S]):
     def _finish(self, job: Job, slot: S | None) -> Assignment | None:
         """Free the slot before the task finishes, so that its caller's next call finds this warm worker."""
         job.close()
-        following = spent = None
+        following = None
         if slot is not None:
+            if job.fallback is not None and not self._has_logged_fallback:
+                self._log_fallback(job, slot)
             with self.lock:
                 if slot.job is job:
                     slot.job, slot.freed_at = None, time.monotonic()
-                    if self.options.max_tasks_per_worker is not None and job.sent_at:
+                    limit = self.options.max_tasks_per_worker
+                    if limit is not None and job.sent_at and not job.terms.is_upkeep:
                         slot.job_count += 1
-                        if slot.job_count >= self.options.max_tasks_per_worker:
-                            slot.is_ready, spent = False, slot.worker
-                    following = self.refill(slot)
-            if spent is not None:
-                slot.retire(spent)
-            elif slot.unwanted:
-                slot.send_unwanted()
+                        if slot.job_count >= limit:
+                            slot.retire()
+                    following = self._next_for(slot)
         if self.options.max_pending is not None:
             self.changed.notify()
-        if job.fallback is not None and not self._has_logged_fallback:
-            self._has_logged_fallback, record = True, job.fallback
-            _log.warning(
-                "In %s, %s went by %r. It %s This is logged once; see task.transfers.",
-                *(self.label, record.path, record.strategy, record.reason),
-            )
         job.finish()
         return following
 
-    def _after_grace(self, job: Job, grace: float) -> None:
-        if not wait_awake(job.state.done, grace):
-            self.apply(job, Event.GRACE_OVER)
+    def _log_fallback(self, job: Job, slot: S) -> None:
+        self._has_logged_fallback, record = True, job.fallback
+        assert record is not None
+        text = "In %s, %s went by %r. It %s This is logged once; see task.transfers."
+        slot.logs.put(
+            functools.partial(_log.warning, text, self.label, record.path, record.strategy, record.reason)
+        )
+        slot.logs.flush()
 
-    def _after_timeout(self, job: Job, slot: Slot, worker: Worker, seconds: float) -> None:
-        """A job that is run again, on another worker, has the whole time again."""
-        if not wait_awake(job.state.done, seconds) and slot.worker is worker and slot.job is job:
-            text = (
-                f"{job.state.name} timed out: it ran for {seconds:g} s, so worker {slot.index} of "
-                f"{self.label} was killed. Give it a longer timeout, or less to do."
-            )
-            self.apply(job, Event.TIMEOUT, failed(ExecutionException(text, category=FailureCategory.TIMEOUT)))
+    def _after_grace(self, job: Job, grace: float) -> None:
+        if not timers.wait_awake(job.state.done, grace):
+            self.apply(job, Event.GRACE_OVER)
 
     def _supervise_again(self) -> None:
         """A supervisor gives up after a few failures in a row, until there is a new job."""
@@ -397,12 +396,6 @@ class Pool(abc.ABC, Generic[S]):
         if chosen not in offered:
             raise ValueError(f"choose_worker returned {chosen!r}. It must return one of the idle workers.")
         return slots[offered.index(chosen)]
-
-    def _deadlock(self, job: Job) -> ExecutionException:
-        return environment_error(
-            f"{job.state.name} would wait for ever: open streams hold every worker of {self.label}, and "
-            "their consumers are waiting too. Close a stream first, or launch with a larger max_workers."
-        )
 
 
 def no_worker(job: Job, cause: str) -> ExecutionException:

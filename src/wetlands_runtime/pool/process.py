@@ -15,11 +15,11 @@ from typing import Callable
 from wetlands_transfer.engine import scratch, trim_idle
 
 from .. import background
+from ..logs.marks import PID_MARK
+from ..logs.pipes import OutputReader
 from ..wire.channel import Channel
-from ..worker.main import PID_MARK
 from . import spawning
 from .guardian import Guardian
-from .output import OutputReader
 
 if sys.platform == "win32":
     from .windows_job import WindowsJob
@@ -37,7 +37,7 @@ _CAUSES = {
     "SIGFPE": _CRASH,
 }
 
-# Is called with the level, the text, the target, the stream's name, and a log record's logger or else "".
+# Is called with the level, the text, the target, the source's name, and a log record's logger or else "".
 Emit = Callable[[int, str, str, str, str], None]
 
 
@@ -69,6 +69,7 @@ class WorkerProcess:
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self.channel.close)
             on_failure.callback(self._theirs.close)
+            self.channel.send_in_background()
             self._process = spawning.spawn(python, {**variables, mark: "1"}, label, ends, is_host)
             on_failure.enter_context(self._process)
             on_failure.callback(self._process.kill)
@@ -90,7 +91,7 @@ class WorkerProcess:
         self._reaper = background.start("reaper", self._reap)
 
     def flush_output(self) -> None:
-        """Log all that it has written so far."""
+        """Emit all that it has written so far."""
         # One look at both pipes, then at what the pumps have taken out of them: most tasks print nothing.
         if sys.platform == "win32" or self._pipes.poll(0) or self._stdout.holding or self._stderr.holding:
             self._stdout.flush()
@@ -122,14 +123,14 @@ class WorkerProcess:
             f"\nIts last stderr:\n{last_words}" if last_words else ""
         )
 
-    def _on_line(self, stream: str, text: str, target: str, record: tuple[int, str] | None) -> None:
+    def _on_line(self, source: str, text: str, target: str, record: tuple[int, str] | None) -> None:
         stdin = self._process.stdin
         if sys.platform == "win32" and text.startswith(PID_MARK) and stdin is not None and not stdin.closed:
             spawning.hand_over(self._theirs, int(text[len(PID_MARK) :]), self._process)
         elif record is not None:
             self._emit(record[0], text, target, "log", record[1])
         else:
-            self._emit(logging.INFO if stream == "stdout" else logging.WARNING, text, target, stream, "")
+            self._emit(logging.INFO if source == "stdout" else logging.WARNING, text, target, source, "")
 
     def _reap(self) -> None:
         pid = self._process.pid

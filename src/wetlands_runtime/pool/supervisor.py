@@ -8,17 +8,16 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from wetlands_transfer.engine import warn_once
+from wetlands_transfer.code.loaded_files import mixed_code_warnings
 
 from .. import background
 from ..exceptions import ExecutionException, FailureCategory, ProtocolError
 from ..tasks.phases import Event
 from ..tasks.state import failed
-from ..wire.protocol import Frame, Hello, Log, Nested
-from . import nested
+from ..wire.protocol import Frame, Hello, Loaded, Log
 from .pool import Pool
 from .slot import Slot
-from .timers import step, wait_awake
+from .timers import wait_awake
 from .worker import Worker
 
 _START_SECONDS = 120.0
@@ -29,29 +28,8 @@ _SETTLED_SECONDS = 5.0  # a worker that dies sooner, without ever finishing a jo
 
 def start(pool: Pool[Any], slot: Slot) -> None:
     slot.is_supervised = True
+    slot.logs.is_hurried = lambda: pool.closing.is_set or (slot.job is not None and not slot.is_ready)
     slot.supervisor = background.start("supervisor", _keep_alive, pool, slot)
-
-
-def watch_silence(pool: Pool[Any], timeout: float) -> None:
-    """Kill each worker that says nothing for so long during a job. This runs on a thread of its own."""
-    silences: dict[tuple[Any, ...], float] = {}
-    while not pool.closing.is_set:
-        seconds = step(pool.closing, timeout / 10)
-        before, silences = silences, {}
-        for slot in pool.slots:
-            job = slot.job
-            if job is None or slot.heard_at is None or job.is_excused():
-                continue
-            since = (job.state.id, slot.heard_at, job.sent_at)
-            silences[since] = before[since] + seconds if since in before else 0.0
-            if silences[since] > timeout:
-                error = ExecutionException(
-                    f"{job.state.name} timed out: worker {slot.index} of {pool.label} was silent for "
-                    f"{timeout} s, and was killed. Have it call task.update(), or raise worker_timeout.",
-                    category=FailureCategory.TIMEOUT,
-                )
-                pool.apply(job, Event.TIMEOUT, failed(error))
-        job = None  # or its result would be kept while we wait
 
 
 def _keep_alive(pool: Pool[Any], slot: Slot) -> None:
@@ -70,11 +48,11 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
     """One worker's life. Say whether it amounted to a working worker."""
     who = f"Worker {slot.index} of {pool.label}"
     try:
-        worker = slot.worker = pool.new_worker(slot)
+        worker = pool.new_worker(slot)
     except Exception as error:
         slot.trouble = f"{who} cannot start: {error}. Check or rebuild the environment."
         return False
-    slot.modules, slot.residents, slot.job_count = set(), set(), 0
+    slot.take(worker)
     started, greeted, cause = time.monotonic(), False, ""
     try:
         slot.hello = _greet(pool, worker)
@@ -90,12 +68,11 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
         worker.kill()
     worked = greeted and (slot.freed_at > started or time.monotonic() - started > _SETTLED_SECONDS)
     job = pool.worker_lost(slot)
-    if job is not None and job.nested:
-        nested.drop_all(pool, job.nested)
     worker.channel.shut()
     ending = worker.finish(_PATIENCE_SECONDS)
-    slot.worker = None
-    never_began = job is None or job.never_began(slot.told_at)
+    slot.logs.flush()
+    never_began = job is None or job.cannot_have_begun(worker.channel.unread)
+    slot.take(None)
     state = (
         "could not start"
         if not greeted
@@ -105,8 +82,10 @@ def _live(pool: Pool[Any], slot: Slot) -> bool:
     )
     slot.trouble = f"{who} {state}.{cause} The process {ending}"
     if job is not None:
+        job.lose_worker()
         job.retries -= not never_began
-        event = Event.RETRY if never_began or job.retries >= 0 or pool.closing.is_set else Event.DEATH
+        may_repeat = (never_began or job.retries >= 0) and not job.terms.is_upkeep
+        event = Event.RETRY if may_repeat or pool.closing.is_set else Event.DEATH
         category = FailureCategory.WORKER_CONNECTION if cause else FailureCategory.WORKER_DIED
         pool.apply(job, event, failed(ExecutionException(slot.trouble, category=category)))
     return worked or not never_began
@@ -136,18 +115,19 @@ def _handle(pool: Pool[Any], slot: Slot, worker: Worker, frame: Frame) -> None:
     if job is None or frame.task != job.state.id:
         raise ProtocolError(f"it sent a {type(frame.message).__name__} message for a task that it lacks")
     slot.heard_at = None  # the time that we take is not the worker's silence
-    if type(frame.message) is Log:
-        job.note_heard()
-        if frame.message.topic:
-            warn_once(frame.message.topic, frame.message.message)
-        else:
-            slot.emit(frame.message.level, frame.message.message, job.state.name, "log")
-    elif type(frame.message) is Nested:
-        job.note_heard()
-        nested.hear(pool, job, frame.message, frame.blobs)
-    elif (report := job.receive(frame, worker.channel)) is not None:
+    job.has_exchanged_more, message = True, frame.message
+    if type(message) is Log and message.topic:
+        slot.logs.warn_once(message.topic, message.message)
+    elif type(message) is Log:
+        slot.logs.emit(message.level, message.message, job.state.name, "log")
+    elif type(message) is Loaded:
+        slot.files.update(message.checksums)
+        for warning in mixed_code_warnings(pool.label, pool.files, message.checksums):
+            slot.logs.warn_once(*warning)
+    elif (report := job.receive(frame)) is not None:
         if report[0] is Event.ANSWER or report[0] is Event.STOPPED:
             worker.flush_output()
+            slot.logs.flush()
             return pool.apply(job, *report)
         pool.apply(job, *report)
     slot.heard_at = time.monotonic()

@@ -19,12 +19,13 @@ class WorkerThread:
         ours, theirs = socket_pair()
         self.channel, other = Channel(ours), Channel(theirs)
         self.channel.may_spin = other.may_spin = False  # each would only keep the GIL from the other
+        self.channel.send_in_background()
         self._runner = Runner(HostConnection(other), label, None)
         self._thread = background.start("worker", self._runner.serve, hello())
 
     def use(self, table: Table) -> None:
         """Have the next calls use the host's very strategies."""
-        self._runner.table = lambda: table
+        self._runner.worker.table = lambda: table
 
     def flush_output(self) -> None:
         """It prints where the host does."""

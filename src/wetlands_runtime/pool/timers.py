@@ -1,10 +1,15 @@
-"""Count only the time that this program runs, so that being asleep or suspended times nothing out."""
+"""Enforce timeouts. Only the time that this program runs is counted, and not time asleep or suspended."""
 
 from __future__ import annotations
 
 import time
+from typing import Any, Callable
 
 from ..background import Latch
+from ..exceptions import ExecutionException, FailureCategory
+from ..tasks.phases import Event
+from ..tasks.state import failed
+from .job import Job
 
 _STEP_SECONDS = 0.25
 _MAX_LATENESS_SECONDS = 0.25  # a wait that ends later than this was not ours to make
@@ -17,8 +22,40 @@ def step(latch: Latch, seconds: float) -> float:
     return min(time.monotonic() - started, wanted + min(wanted, _MAX_LATENESS_SECONDS))
 
 
-def wait_awake(latch: Latch, seconds: float) -> bool:
+def wait_awake(latch: Latch, seconds: float, is_stopped: Callable[[], bool] = bool) -> bool:
     """Wait until the latch is set, or this program has run for so long. Say whether it is set."""
     while seconds > 0 and not latch.is_set:
-        seconds -= step(latch, seconds)
+        passed = step(latch, seconds)
+        seconds -= 0 if is_stopped() else passed
     return latch.is_set
+
+
+def watch_job(job: Job, lost: Latch, seconds: float) -> None:
+    """Kill a job's worker when its time is up. A job that is run again has the whole time again."""
+    if not wait_awake(job.state.done, seconds, job.is_clock_stopped) and not lost.is_set:
+        _time_out(job, f"it ran for {seconds:g} s", "Give it a longer timeout, or less to do.")
+
+
+def watch_silence(pool: Any, timeout: float) -> None:
+    """Kill each worker that says nothing for so long during a job."""
+    silences: dict[tuple[Any, ...], float] = {}
+    while not pool.closing.is_set:
+        seconds = step(pool.closing, timeout / 10)
+        before, silences = silences, {}
+        for slot in pool.slots:
+            job = slot.job
+            if job is None or slot.heard_at is None or job.terms.is_upkeep or job.is_excused():
+                continue
+            since = (job.state.id, slot.heard_at, job.sent_at)
+            silences[since] = before[since] + seconds if since in before else 0.0
+            if silences[since] > timeout:
+                remedy = "Have it call task.update(), or raise worker_timeout."
+                _time_out(job, f"it was silent for {timeout} s", remedy)
+        job = None  # or its result would be kept while we wait
+
+
+def _time_out(job: Job, cause: str, remedy: str) -> None:
+    if (slot := job.slot) is not None:
+        text = f"{job.state.name} timed out: {cause}, so worker {slot.index} of {job.pool.label} was killed."
+        error = ExecutionException(f"{text} {remedy}", category=FailureCategory.TIMEOUT)
+        job.pool.apply(job, Event.TIMEOUT, failed(error))

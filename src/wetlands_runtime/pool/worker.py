@@ -9,12 +9,11 @@ from ..wire.protocol import Frame, Message
 
 
 class WorkerChannel(Protocol):
-    """The host's end of a worker's connection. See `wire.channel.Channel`."""
+    """The host's end of a worker's connection. See `wire.channel.Channel`. Its `send` never waits."""
 
     unread: bool
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None: ...
-    def send_unless_busy(self, message: Message) -> None: ...
     def receive(self, *, in_haste: bool = True) -> Frame: ...
     def shut(self) -> None: ...
 
@@ -26,7 +25,7 @@ class Worker(Protocol):
     def channel(self) -> WorkerChannel: ...
 
     def flush_output(self) -> None:
-        """Log all that it has printed so far."""
+        """Emit all that it has printed so far."""
 
     def kill(self) -> None: ...
 

@@ -1,7 +1,7 @@
 """Deliver a task's events without letting a listener hold up the pool.
 
-Each listener has its own queue, and a thread for as long as that has anything in it. A listener that
-falls far behind misses updates, but never the latest one, and never the start or the end.
+Each listener has its own queue and its own thread. A listener that falls far behind misses updates, but
+never the latest update, and never the start or the end.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class EventQueue:
 
 
 class Listener:
-    """A function that hears a task's events on a thread of its own.
+    """A function that hears a task's events on a thread of its own, from the first event to the last.
 
     Attributes:
         done: Set once it has heard the end, or has been removed.
@@ -59,14 +59,32 @@ class Listener:
 
     def __init__(self, hear: Callable[[TaskEventType, Progress], object]) -> None:
         self.done = background.Latch()
-        self.events = EventQueue(lambda: background.run_soon("listener", self._run))
+        self.events = EventQueue(self._wake)
         self._hear: Callable[[TaskEventType, Progress], object] | None = hear
+        self._arrival = background.Wakeup()
+        self._has_thread = False
 
     def stop(self) -> None:
         self._hear = None  # which refers to the task
         self.done.set()
+        self._arrival.notify()
+
+    def _wake(self) -> None:
+        if self._has_thread:
+            return self._arrival.notify()
+        try:
+            self._has_thread = True
+            background.start("listener", self._run)
+        except RuntimeError:  # no thread can be had, as at interpreter exit
+            self._has_thread = False
+            self._hear_all()
 
     def _run(self) -> None:
+        while not self.done.is_set:
+            self._hear_all()
+            self._arrival.wait(None)
+
+    def _hear_all(self) -> None:
         while (event := self.events.take()) is not None:
             if (hear := self._hear) is not None:
                 hear(*event)

@@ -41,7 +41,7 @@ class Event(enum.IntEnum):
     GRACE_OVER = enum.auto()
     TIMEOUT = enum.auto()
     RESULT = enum.auto()  # a result has been opened, and the worker has yet to clean up after it
-    BAD_VALUE = enum.auto()  # a result, an output or an item would not open
+    BAD_VALUE = enum.auto()  # a value from the worker would not open
     ANSWER = enum.auto()  # the worker's last word
     STOPPED = enum.auto()  # the same, when it has stopped as asked
     DEATH = enum.auto()

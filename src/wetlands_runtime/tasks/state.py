@@ -9,6 +9,7 @@ import collections
 import concurrent.futures
 import contextlib
 import itertools
+import threading
 import time
 import weakref
 from collections.abc import Iterable
@@ -43,9 +44,6 @@ class TaskControl(Protocol):
     def cancel(self, grace: float | None) -> None:
         """Stop: by force after `grace` seconds, if that is given."""
 
-    def note_waiting(self, coroutine: object) -> None:
-        """Hear that this thread, or one asyncio task on it, is waiting for work that is still PENDING."""
-
 
 class WaitTimeout(*{TimeoutError, concurrent.futures.TimeoutError}):  # type: ignore[misc]
     """A timeout of a wait. Before Python 3.11 there are two classes for that, and callers catch either."""
@@ -64,6 +62,7 @@ class TaskState:
         name: How messages name the work.
         ending: The event that finished it.
         done: Is set at the end.
+        waiters: The threads and asyncio tasks that wait for it, by which a deadlock is noticed.
     """
 
     result: Any = None
@@ -79,6 +78,7 @@ class TaskState:
         self.progress = _NO_PROGRESS
         self.outputs: dict[str, Any] = {}
         self.done = Latch()
+        self.waiters: set[Any] = set()
         self._lock = locks.Lock()
         self._queues: list[EventQueue] = []
         self._records: list[TransferRecord] = []
@@ -104,6 +104,11 @@ class TaskState:
             queues = self._put(TaskEventType.UPDATE)
         for queue in queues:
             queue.announce()
+
+    def forget_reports(self) -> None:
+        """The work starts again, so the progress and the outputs of its lost run no longer count."""
+        with self._lock:
+            self.progress, self.outputs, self._output_records = _NO_PROGRESS, {}, None
 
     def finish(self, outcome: Outcome) -> None:
         status, value = outcome
@@ -176,30 +181,35 @@ class TaskState:
         with contextlib.suppress(ValueError):  # without the lock, since this may run in a finalizer
             self._queues.remove(queue)
 
-    def wait(self, latch: Latch, control: TaskControl, timeout: float | None = None) -> bool:
+    def wait(self, latch: Latch, timeout: float | None = None) -> bool:
         """Wait for something that depends on this work, such as `done`. False if time has run out."""
         deadline = None if timeout is None else time.monotonic() + timeout
-        while not latch.is_set:
-            left = WAIT_SLICE if deadline is None else min(WAIT_SLICE, max(deadline - time.monotonic(), 0))
-            if not latch.wait(left):
-                if not left:
+        try:
+            while not latch.is_set:
+                left = WAIT_SLICE if deadline is None else min(WAIT_SLICE, deadline - time.monotonic())
+                if left <= 0:
                     return False
-                if self.status is TaskStatus.PENDING:
-                    control.note_waiting(None)
-        return True
+                if not latch.wait(left):
+                    self.waiters.add(threading.current_thread())
+            return True
+        finally:
+            if self.waiters:
+                self.waiters.discard(threading.current_thread())
 
-    async def wait_async(self, latch: Latch, control: TaskControl) -> None:
+    async def wait_async(self, latch: Latch) -> None:
         import asyncio
 
-        loop = asyncio.get_running_loop()
+        loop, waiter = asyncio.get_running_loop(), asyncio.current_task()
         arrival = loop.create_future()
 
         def wake() -> None:
             with contextlib.suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(arrival.set_result, None)
+                loop.call_soon_threadsafe(lambda: None if arrival.done() else arrival.set_result(None))
 
-        latch.when_set(wake)
-        while not latch.is_set:
-            await asyncio.wait([arrival], timeout=WAIT_SLICE if self.status is TaskStatus.PENDING else None)
-            if self.status is TaskStatus.PENDING:
-                control.note_waiting(asyncio.current_task())
+        try:
+            self.waiters.add(waiter)
+            latch.when_set(wake)
+            if not latch.is_set:
+                await arrival
+        finally:
+            self.waiters.discard(waiter)

@@ -110,7 +110,7 @@ class Task(Generic[T]):
 
     @property
     def transfers(self) -> list[TransferRecord]:
-        """Which route each value took, and why. Of outputs and stream items, the last 1,000 are kept."""
+        """Which route each value took, and why. Of outputs and yielded items, the last 1,000 are kept."""
         return sorted(self._state.records(), key=lambda record: record.direction)  # argument, output, result
 
     @property
@@ -145,7 +145,7 @@ class Task(Generic[T]):
             ExecutionException: The task FAILED, and `check` is true.
         """
         state = self._state
-        if not state.wait(state.done, self._control, timeout):
+        if not state.wait(state.done, timeout):
             raise WaitTimeout(f"{self!r} did not finish within {timeout} s. It has not been canceled.")
         if self._listeners and getattr(_hearing, "event", None) is None:
             deadline = time.monotonic() + min(
@@ -221,7 +221,7 @@ class Task(Generic[T]):
 
     async def __aexit__(self, *_: object) -> None:
         self.cancel()
-        await self._state.wait_async(self._state.done, self._control)
+        await self._state.wait_async(self._state.done)
 
     def _hear(self, callback: Callable[[TaskEvent], object], kind: TaskEventType, progress: Progress) -> None:
         outer, _hearing.event = getattr(_hearing, "event", None), (self, progress)
@@ -240,7 +240,7 @@ class Task(Generic[T]):
         import asyncio
 
         try:
-            await self._state.wait_async(self._state.done, self._control)
+            await self._state.wait_async(self._state.done)
         except BaseException:
             self.cancel()
             raise

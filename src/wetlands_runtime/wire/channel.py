@@ -25,16 +25,19 @@ from wetlands_transfer.engine import check_room, forks, limits, locks
 
 from ..exceptions import ProtocolError
 from . import protocol
-from .protocol import Call, Frame, Message, Step
+from .outbox import Outbox
+from .protocol import Frame, Message
 
 SMALL_BYTES = 1 << 16
 _PIECE_BYTES = 1 << 30  # macOS refuses to send more than INT_MAX at once
 _BUFFER_BYTES = 1 << 18  # about Linux's default, where macOS has 8 KiB
+_SURE_BYTES = 2048  # any system's socket takes so much at once, if it says that it is writable
 _LOOK_SECONDS = 0.25
 _SPIN_SECONDS, _QUICK_SECONDS = 0.00025, 0.001
 _SO_NOSIGPIPE, _MADV_HUGEPAGE = 0x1022, 14  # of macOS and of Linux; many builds of Python lack the names
 # A host may have restored SIGPIPE's default action, which would end it when a worker dies.
-_NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0) if sys.platform == "linux" else 0
+_NO_SIGNAL = int(getattr(socket, "MSG_NOSIGNAL", 0)) if sys.platform == "linux" else 0
+_AT_ONCE = _NO_SIGNAL | int(getattr(socket, "MSG_DONTWAIT", 0))
 _spinning = threading.Lock()  # several threads at it would only fight for the GIL
 _open: weakref.WeakSet[Channel] = weakref.WeakSet()
 
@@ -44,9 +47,9 @@ class Channel:
 
     Attributes:
         may_spin: Whether `receive` may keep a core awake for a moment, if it is `in_haste`.
-        has_ended: Whether a read has met the end of the stream.
+        has_ended: Whether a read has met the channel's end.
         fault: Why a send failed, if that was not the other side's doing.
-        unread: After the end of the stream, whether the other side went without reading all that we sent.
+        unread: After the channel's end, whether the other side went without reading all that we sent.
     """
 
     def __init__(self, connection: socket.socket, far_end: socket.socket | None = None) -> None:
@@ -59,40 +62,33 @@ class Channel:
         self.has_ended = False
         self.fault: ProtocolError | None = None
         self.unread = False
-        self.closed = False
         self._socket = connection
         self._send_lock = locks.Lock()
+        self._outbox: Outbox | None = None
         self._buffer = b""
         self._at = 0
         self._readable = _watch(connection)
         _open.add(self)
 
-    def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
-        """Raise OSError if the other side has gone."""
-        head, total = protocol.encode(message, task, blobs)
-        with self._send_lock:
-            try:
-                if total < SMALL_BYTES:
-                    self._socket.sendall(b"".join((head, *blobs)), _NO_SIGNAL)
-                else:
-                    self._send_large(head, blobs)
-            except BaseException as error:
-                self.unread = self.unread or isinstance(error, ConnectionError)
-                if isinstance(error, OSError) and error.errno in (errno.ENOBUFS, errno.ENOMEM):
-                    # There is no trying again: the error hides how much has gone.
-                    self.fault = ProtocolError(f"the system had no memory for a message ({error.strerror})")
-                _shut(self._socket, socket.SHUT_WR)  # after half a frame, nothing more could be understood
-                raise
+    def send_in_background(self) -> None:
+        """From now on `send` never waits, and its blobs must stay as they are. The host's ends do so."""
+        self._outbox = Outbox(self._write)
 
-    def send_unless_busy(self, message: Message) -> None:
-        """Send if that needs no waiting for another sender, who may be stuck. Ignore a closed channel."""
-        if self._send_lock.acquire(timeout=0.1):
+    def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
+        """Raise OSError if the other side is known to have gone."""
+        head, total = protocol.encode(message, task, blobs)
+        pieces = [b"".join((head, *blobs))] if total < SMALL_BYTES else [head, *blobs]
+        with self._send_lock:
+            if self._outbox is None:
+                return self._write(pieces)
             try:
-                with contextlib.suppress(OSError, ValueError):
-                    if _watch(self._socket, writing=True)(0):  # only Linux heeds MSG_DONTWAIT
-                        self._socket.send(protocol.encode(message)[0], _NO_SIGNAL)
-            finally:
-                self._send_lock.release()
+                if len(pieces) == 1 and not self._outbox.frames:
+                    pieces[0] = pieces[0][self._send_at_once(pieces[0]) :]
+                if pieces[0]:
+                    self._outbox.put(pieces)
+            except BaseException as error:
+                self._give_up(error)
+                raise
 
     def receive(self, *, in_haste: bool = True) -> Frame:
         """Raise EOFError if the other side has gone, and ProtocolError if it makes no sense."""
@@ -115,13 +111,13 @@ class Channel:
             check_room(header.blob_bytes)
         except NoSpaceError as error:
             message = protocol.decode_without_blobs(header, self._read)
-            place = "the arguments" if isinstance(message, (Call, Step)) else "the result"
+            place = "the arguments" if self._outbox is None else "the result"
             blobs = _Skipped(header.blob_count, f"Cannot receive {place}: {error}")
             return Frame(message, header.task, blobs)
         return protocol.decode(header, self._read)
 
     def is_readable(self) -> bool:
-        """Whether a frame, or the end of the stream, has begun to arrive."""
+        """Whether a frame, or the channel's end, has begun to arrive."""
         return self._at < len(self._buffer) or bool(self._readable(0))
 
     def shut(self) -> None:
@@ -130,7 +126,7 @@ class Channel:
         _shut(self._socket, socket.SHUT_RDWR if sys.platform == "linux" else socket.SHUT_WR)
 
     def hang_up(self) -> None:
-        """End the stream for a peer that has died, even if its children hold its socket."""
+        """End the channel for a peer that has died, even if its children hold its socket."""
         far_end, self._far_end = self._far_end, None
         if far_end is not None:
             with far_end:
@@ -142,9 +138,10 @@ class Channel:
         self.shut()
 
     def close(self) -> None:
-        self.closed = True
         self.hang_up()
         with self._send_lock:  # a sender must not be left with a descriptor number that gets reused
+            if self._outbox is not None:
+                self._outbox.close()
             self._socket.close()
 
     def _spin(self, until: float) -> None:
@@ -156,20 +153,42 @@ class Channel:
             finally:
                 _spinning.release()
 
-    def _send_large(self, head: bytes, blobs: Sequence[Any]) -> None:
-        """Join small blobs, to save system calls, and send each large one from where it lies."""
-        small = [head]
-        for piece in blobs:
-            if len(piece) < SMALL_BYTES and len(small) < _PIECE_BYTES // SMALL_BYTES:
-                small.append(piece)
-            else:
+    def _send_at_once(self, data: bytes) -> int:
+        """Send what needs no waiting, and say how many bytes that was."""
+        if sys.platform != "linux":  # the others do not heed MSG_DONTWAIT
+            is_sure = len(data) <= _SURE_BYTES and self._socket.fileno() >= 0
+            return self._socket.send(data) if is_sure and _watch(self._socket, writing=True)(0) else 0
+        try:
+            return self._socket.send(data, _AT_ONCE)
+        except BlockingIOError:
+            return 0
+
+    def _write(self, pieces: Sequence[Any]) -> None:
+        """Join small pieces, to save system calls, and send each large piece from where it lies."""
+        small: list[Any] = []
+        try:
+            for piece in pieces:
+                if len(piece) < SMALL_BYTES and len(small) < _PIECE_BYTES // SMALL_BYTES:
+                    small.append(piece)
+                    continue
                 self._socket.sendall(b"".join(small), _NO_SIGNAL)
                 small.clear()
                 with memoryview(piece) as view:
                     for at in range(0, len(view), _PIECE_BYTES):
                         self._socket.sendall(view[at : at + _PIECE_BYTES], _NO_SIGNAL)
-        if small:
-            self._socket.sendall(b"".join(small), _NO_SIGNAL)
+            if small:
+                self._socket.sendall(b"".join(small), _NO_SIGNAL)
+        except BaseException as error:
+            self._give_up(error)
+            raise
+
+    def _give_up(self, error: BaseException) -> None:
+        """A send has failed. After half a frame, nothing more could be understood."""
+        self.unread = self.unread or isinstance(error, ConnectionError)
+        if isinstance(error, OSError) and error.errno in (errno.ENOBUFS, errno.ENOMEM):
+            # There is no trying again: the error hides how much has gone.
+            self.fault = ProtocolError(f"the system had no memory for a message ({error.strerror})")
+        _shut(self._socket, socket.SHUT_WR)
 
     def _read(self, size: int) -> Any:
         """The next `size` bytes, or fewer at the end. A large read goes straight into a new buffer."""
@@ -202,7 +221,7 @@ class Channel:
         return self._buffer
 
     def _take(self, receive: Callable[[Any], Any], argument: Any) -> Any:
-        """Wait for data, and call one of the socket's methods for it. Nothing, at the end of the stream."""
+        """Wait for data, and call one of the socket's methods for it. Nothing, at the channel's end."""
         if sys.platform != "linux":
             while not self._readable(0 if self._is_shut else _LOOK_SECONDS):
                 if self._is_shut and not self._readable(0):

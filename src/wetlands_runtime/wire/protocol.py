@@ -1,22 +1,25 @@
 """The messages between host and worker, and their frames. There is no I/O here.
 
 A frame is a fixed header, a table of blob lengths, the message's fields as JSON, and the blobs. No length
-is believed and nothing is parsed before its checksum has passed. docs/protocol.md has the details.
+is believed and nothing is parsed before its checksum has passed. The manual has the details.
+
+A feature may add messages: each is a named tuple of JSON values, and is sent with its class's name. If the
+class has a `taker`, that names whoever is given the message, even if the call did not ask for it.
 """
 
 from __future__ import annotations
 
 import functools
 import json
-import os
 import struct
 from collections.abc import Sequence
-from typing import Any, Callable, NamedTuple, Union
+from typing import Any, Callable, NamedTuple, Tuple
 from zlib import crc32
 
 from ..exceptions import ProtocolError
+from ..loading import load
 
-VERSION = 1
+VERSION = 2
 MAX_CONTROL_BYTES = 16 << 20
 MAX_BLOBS = 1 << 24
 
@@ -40,36 +43,20 @@ class Strategies(NamedTuple):
 class Call(NamedTuple):
     """An order to run a function, on the values in the blobs. From the host."""
 
-    mode: str
-    module: str
+    name: str  # for logs and errors
+    module: str  # if it is empty, the first value is the function
     function: str
-    keywords: list[str]
+    keywords: list[str]  # of the last values
     directory: str | None
     result_transfer: str | None
     default_transfer: str | None
-    has_context: bool = False  # whether the last blob holds the values of context variables
-    constants: int = 0  # how many blobs before that one are the parcel that all of a map's calls share
-    star: bool = False  # whether an item is a tuple of arguments
-    resident: str | None = None  # the id of the object that has the function as a method
-    nested: list[str] | None = None  # if routines go to the pool: the context variables that go with them
+    scope: str = ""  # the user's code that it may import: see `code.scopes`
+    like_local: bool = False  # whether the function gets no task handle, and its errors are pickled too
     debug: bool = False  # whether the host wants log records below INFO
-
-
-def target_name(call: Call) -> str:
-    """How logs and errors name a call."""
-    return _name_of(call.mode, call.module, call.function)
-
-
-@functools.lru_cache(maxsize=64)
-def _name_of(mode: str, path: str, function: str) -> str:
-    module = os.path.basename(path)
-    return module if mode == "script" else f"{module}:{function}" if module else function
-
-
-class Step(NamedTuple):
-    """An order to advance a stream's generator, with the value in the blobs. From the host."""
-
-    action: str
+    signals: int = 0  # those that the host handles, and that the call is to survive
+    kind: str = ""  # "module:function" that runs the call, unless it is a plain one
+    options: list[Any] | None = None  # for that function
+    attachments: list[Any] | None = None  # each "module:function", its options, and its count of last blobs
 
 
 class Cancel(NamedTuple):
@@ -109,12 +96,6 @@ class Output(NamedTuple):
     needs_release: bool
 
 
-class Item(NamedTuple):
-    """A value that a stream's generator yielded, in the blobs. From the worker."""
-
-    needs_release: bool
-
-
 class Result(NamedTuple):
     """A task's result, in the blobs. From the worker."""
 
@@ -136,41 +117,23 @@ class Canceled(NamedTuple):
     """A notice that a task has stopped, as asked. From the worker."""
 
 
-class Keep(NamedTuple):
-    """A resident's recipe, with its factory's arguments in the blobs. From the host."""
+class Loaded(NamedTuple):
+    """The user's files that it has imported since it last said so, with their checksums. From the worker."""
 
-    id: str
-    module: str
-    function: str
-    keywords: list[str]
-    directory: str | None
+    checksums: dict[str, int]
 
 
-class Forget(NamedTuple):
-    """An order to free residents. From the host."""
+Message = Tuple[Any, ...]
 
-    ids: list[str]
-
-
-class Nested(NamedTuple):
-    """A message about a call that a worker makes to another. From either."""
-
-    number: int
-    action: str
-    fields: list[Any]
-
-
-Message = Union[
-    Hello, Strategies, Call, Step, Cancel, Release, Exit,
-    Update, Log, Output, Item, Result, Released, Failed, Canceled,
-    Keep, Forget, Nested,
-]  # fmt: skip
-
-# A message's kind is its position here: add at the end only.
-MESSAGES: tuple[Any, ...] = Message.__args__  # type: ignore[attr-defined]
+# A message's kind is its position here. The next number stands for every message of a feature's.
+MESSAGES: tuple[Any, ...] = (
+    Hello, Strategies, Call, Cancel, Release, Exit,
+    Update, Log, Output, Result, Released, Failed, Canceled, Loaded,
+)  # fmt: skip
 _KINDS = {message: kind for kind, message in enumerate(MESSAGES)}
+_ADDED = len(MESSAGES)
 
-_JSON_TYPES = {"int": int, "float": float, "str": str, "bool": bool, "list": list, "None": type(None)}
+_JSON_TYPES = {kind.__name__: kind for kind in (int, float, str, bool, list, dict)}
 
 
 def field_types(message: Any) -> dict[str, str]:
@@ -179,17 +142,18 @@ def field_types(message: Any) -> dict[str, str]:
     return {name: getattr(text, "__forward_arg__", text) for name, text in annotations.items()}
 
 
-def _json_types(annotation: str) -> set[type]:
-    return {_JSON_TYPES[option.partition("[")[0]] for option in annotation.split(" | ")}
-
-
-_ALLOWED = [list(map(_json_types, field_types(message).values())) for message in MESSAGES]
+@functools.lru_cache(maxsize=None)
+def _allowed_types(message: Any) -> list[set[type]]:
+    return [
+        {_JSON_TYPES.get(option.partition("[")[0], type(None)) for option in annotation.split(" | ")}
+        for annotation in field_types(message).values()
+    ]
 
 
 class Frame(NamedTuple):
     """A message, with the task that it is about and its blobs."""
 
-    message: Message
+    message: Any
     task: int = 0
     blobs: Sequence[Any] = ()
 
@@ -228,7 +192,8 @@ def encode(message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> tuple[
     kind = type(message)
     last, control = _last_encoded.get(kind, (None, b""))
     if last != message:
-        control = json.dumps(message, separators=(",", ":")).encode()
+        fields = message if kind in _KINDS else [f"{kind.__module__}:{kind.__name__}", *message]
+        control = json.dumps(fields, separators=(",", ":")).encode()
         if len(control) > MAX_CONTROL_BYTES:
             raise ProtocolError(
                 f"A {kind.__name__} message of {len(control):,} bytes is past the limit of "
@@ -241,7 +206,8 @@ def encode(message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> tuple[
     checksum = crc32(table)
     for blob in blobs[:_CHECKED_BLOBS]:
         checksum = crc32(blob, checksum)
-    header = _CHECKED.pack(_MAGIC, VERSION, _KINDS[kind], count, task, len(control), total, checksum)
+    number = _KINDS.get(kind, _ADDED)
+    header = _CHECKED.pack(_MAGIC, VERSION, number, count, task, len(control), total, checksum)
     return header + crc32(header).to_bytes(4, "little") + table, total
 
 
@@ -268,7 +234,7 @@ def decode_header(data: bytes) -> FrameHeader:
 
 
 def decode(header: FrameHeader, read: Callable[[int], Any]) -> Frame:
-    """Finish a frame. `read(n)` gives the next n bytes, or fewer at the end of the stream."""
+    """Finish a frame. `read(n)` gives the next n bytes, or fewer at the channel's end."""
     _, _, kind, count, task, control_bytes, blob_bytes, expected, _ = header
     table = read(8 * count + control_bytes)
     blobs = [*map(read, _lengths(header, table))]
@@ -310,15 +276,19 @@ def _lengths(header: FrameHeader, table: Any) -> tuple[int, ...]:
 
 
 def _message(kind: int, control: Any) -> Message:
-    if kind >= len(MESSAGES):
+    if kind > _ADDED:
         raise ProtocolError(f"a frame is of unknown kind {kind}")
     try:
         fields = json.loads(str(control, "ascii"))
     except (ValueError, RecursionError) as error:
         raise ProtocolError(f"a frame's control message is not JSON ({error})") from error
-    allowed = _ALLOWED[kind]
+    try:
+        message = MESSAGES[kind] if kind < _ADDED else load(fields.pop(0))
+        allowed, make = _allowed_types(message), message._make
+    except Exception as error:
+        raise ProtocolError(f"a frame names a message that is unknown here ({error})") from error
     counted = type(fields) is list and len(fields) == len(allowed)
     if not counted or not all(map(set.__contains__, allowed, map(type, fields))):
-        raise ProtocolError(f"a {MESSAGES[kind].__name__} message has the wrong fields")
-    message: Message = MESSAGES[kind]._make(fields)
-    return message
+        raise ProtocolError(f"a {message.__name__} message has the wrong fields")
+    decoded: Message = make(fields)
+    return decoded

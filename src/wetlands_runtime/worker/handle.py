@@ -11,7 +11,6 @@ from typing import Any
 from wetlands_transfer.engine import subscript
 
 from ..wire.protocol import Log, Output, Update
-from .running_task import RunningTask
 
 _MAX_TEXT = 1 << 20
 
@@ -22,13 +21,13 @@ class RemoteTaskHandle:
     Any thread may use it. After the function has returned, and in a forked child, it does nothing.
     """
 
-    def __init__(self, task: RunningTask) -> None:
+    def __init__(self, task: Any) -> None:
         self._task = task
 
     @property
     def cancel_requested(self) -> bool:
         """Whether the caller has asked the task to stop. To comply, call `cancel` and return."""
-        return self._task.is_asked_to_stop()
+        return bool(self._task.is_asked_to_stop())
 
     def cancel(self) -> None:
         """End the task as CANCELED once the function returns or raises."""

@@ -7,15 +7,16 @@ needs a message reads until it comes, and a busy task looks for a cancel request
 from __future__ import annotations
 
 import collections
+import contextlib
 import threading
 from collections.abc import Sequence
 from typing import Any, Callable
 
-from wetlands_transfer.engine import forks
+from wetlands_transfer.system import forks
 
 from ..exceptions import ProtocolError
 from ..wire.channel import Channel
-from ..wire.protocol import Cancel, Exit, Frame, Message, Nested, Release
+from ..wire.protocol import Call, Cancel, Exit, Frame, Message, Release, Strategies
 
 
 class HostGone(BaseException):
@@ -35,8 +36,7 @@ class HostConnection:
         self._waiting = 0  # threads, for another's read
         self._backlog: collections.deque[Frame] = collections.deque()
         self._releases: list[bool] = []
-        self._replies: dict[int, tuple[int, collections.deque[Frame]]] = {}  # by nested call, with its task
-        self._canceled = 0  # the last task that the host asked to stop
+        self.canceled = 0  # the last task that the host asked to stop
         self._leaving = False
 
     @property
@@ -50,31 +50,40 @@ class HostConnection:
         except OSError as error:
             raise HostGone from self._channel.fault or error
 
-    def next_frame(self, task: int | None = None) -> Frame | None:
-        """The next order. None if the worker is to exit, or if `task` is to stop."""
-        self._read_until(lambda: self._backlog or self._leaving or task == self._canceled)
-        return None if self._leaving or task == self._canceled else self._backlog.popleft()
+    def next_order(self) -> Frame | None:
+        """A call, strategies, or a message that has a `taker`. None if the worker is to exit."""
+        while True:
+            self._read_until(lambda: self._backlog or self._leaving)
+            if self._leaving:
+                return None
+            frame = self._backlog.popleft()
+            if type(frame.message) in (Call, Strategies) or hasattr(frame.message, "taker"):
+                return self.opened(frame)  # anything else has come too late for its task
+
+    def take(self, task: int, is_wanted: Callable[[Any], bool], is_over: Callable[[], bool]) -> Frame | None:
+        """A task's next message of those that are wanted. None if it is to stop, or the wait is over."""
+
+        def found() -> Frame | None:
+            return next((f for f in [*self._backlog] if f.task == task and is_wanted(f.message)), None)
+
+        def is_stopped() -> bool:
+            return self._leaving or task == self.canceled or is_over()
+
+        self._read_until(lambda: is_stopped() or found())
+        if not is_stopped() and (frame := found()) is not None:
+            with contextlib.suppress(ValueError):  # its task has just ended
+                self._backlog.remove(frame)
+                return self.opened(frame)
+        return None
+
+    def opened(self, frame: Frame) -> Frame:
+        """A frame as it is about to be used."""
+        return frame
 
     def wait_for_release(self) -> bool:
         """Say whether the host wants to hear when the cleanup is done."""
         self._read_until(lambda: self._releases)
         return self._releases.pop(0)
-
-    def expect_replies(self, number: int, task: int) -> None:
-        self._replies[number] = task, collections.deque()
-
-    def stop_replies(self, number: int) -> None:
-        del self._replies[number]
-
-    def next_reply(self, number: int, is_over: Callable[[], bool]) -> Frame | None:
-        """The next frame about a nested call. None if that call or its task is to stop, or is over."""
-        task, frames = self._replies.get(number, (0, collections.deque()))
-
-        def is_unwanted() -> bool:
-            return self._leaving or task == self._canceled or number not in self._replies or is_over()
-
-        self._read_until(lambda: frames or is_unwanted())
-        return None if is_unwanted() else frames.popleft()
 
     def is_canceled(self, task: int) -> bool:
         if not self.is_forked and self._reading.acquire(blocking=False):  # or else someone is reading anyway
@@ -85,7 +94,7 @@ class HostConnection:
                 pass
             finally:
                 self._stop_reading()
-        return self._leaving or task == self._canceled
+        return self._leaving or task == self.canceled
 
     def close(self) -> None:
         self._channel.close()
@@ -123,10 +132,8 @@ class HostConnection:
         if type(frame.message) is Release:
             self._releases.append(frame.message.confirm)
         elif kind is Cancel:
-            self._canceled = frame.task
+            self.canceled = frame.task
         elif kind is Exit:
             self._leaving = True
-        elif type(frame.message) is not Nested:
+        else:
             self._backlog.append(frame)
-        elif (expected := self._replies.get(frame.message.number)) is not None:
-            expected[1].append(frame)

@@ -6,7 +6,6 @@ import faulthandler
 import importlib.util
 import io
 import os
-import signal
 import socket
 import sys
 from typing import Any
@@ -14,16 +13,15 @@ from typing import Any
 from wetlands_transfer import registry
 from wetlands_transfer.engine import reach, skip_plugins
 
+from ..loading import load
+from ..logs.marks import PID_MARK, TARGET_MARK
+from ..logs.records import RecordSender
 from ..wire.channel import Channel
-from ..wire.protocol import Call, Hello, target_name
+from ..wire.protocol import Call, Hello
 from .host_connection import HostConnection
-from .records import RecordSender
-from .relayed import RELAYED_VARIABLE, RelayedConnection
 from .runner import Runner
 
-# Written to standard output and error, so that the host knows whose lines follow.
-TARGET_MARK = b"\0wetlands\0"
-PID_MARK = "\0wetlands-pid\0"  # on Windows, starts the line with which a worker asks for its socket
+CONNECTION_VARIABLE = "WETLANDS_CONNECTION"  # may name a subclass of HostConnection, as "module:class"
 _LIBRARIES = ("numpy", "zarr", "tifffile", "imageio", "PIL")
 
 
@@ -31,9 +29,9 @@ def main(settings: dict[str, Any]) -> None:
     # So that a crash leaves its Python stack on standard error. The C stack would push it out of the error.
     options: dict[str, Any] = {"c_stack": False} if sys.version_info >= (3, 14) else {}
     faulthandler.enable(**options)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    for output in (sys.stdout, sys.stderr):
+        if isinstance(output, io.TextIOWrapper):
+            output.reconfigure(encoding="utf-8", errors="backslashreplace")
     _undo_inherited_settings()
     pipes = [os.dup(1), os.dup(2)]  # a task may point the originals elsewhere
 
@@ -41,13 +39,12 @@ def main(settings: dict[str, Any]) -> None:
 
     def announce(call: Call) -> None:
         records.show_debug(call.debug)
-        target = target_name(call)
         for pipe in pipes:
-            os.write(pipe, TARGET_MARK + target.encode("utf-8", "backslashreplace")[:400] + b"\n")
+            os.write(pipe, TARGET_MARK + call.name.encode("utf-8", "backslashreplace")[:400] + b"\n")
 
     skip_plugins(registry)
     greeting = hello()._replace(memory_obstacle=reach.obstacle(settings["landmark"]))
-    kind = RelayedConnection if os.environ.pop(RELAYED_VARIABLE, None) else HostConnection
+    kind = load(name) if (name := os.environ.pop(CONNECTION_VARIABLE, None)) else HostConnection
     connection = kind(Channel(_connect(settings["channel"])))
     Runner(connection, settings["label"], announce).serve(greeting)
 
@@ -58,9 +55,6 @@ def _undo_inherited_settings() -> None:
         import ctypes
 
         ctypes.windll.kernel32.SetDllDirectoryW(None)  # a frozen host's own libraries
-    else:
-        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if ignored, every subprocess would seem to succeed
-        signal.pthread_sigmask(signal.SIG_SETMASK, ())
 
 
 def _connect(descriptor: int) -> socket.socket:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import functools
 import importlib
 import inspect
 import os
@@ -82,7 +81,6 @@ def call(
         raise
 
 
-@functools.lru_cache(maxsize=0)
 def task_parameter(function: Callable[..., Any]) -> tuple[float, bool] | None:
     """The position of a `task` that asks for the handle, and whether it can be given by keyword."""
     plain = function.__func__ if type(function) is types.MethodType else function

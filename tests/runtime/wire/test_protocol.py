@@ -24,6 +24,7 @@ VALUES = {
     "str": st.text(max_size=9),
     "bool": st.booleans(),
     "list": st.lists(st.integers(), max_size=3),
+    "dict": st.dictionaries(st.text(max_size=3), st.integers(), max_size=2),
     "None": st.none(),
 }
 
@@ -117,7 +118,7 @@ def test_the_limits_are_enforced_before_anything_is_read():
     ("data", "message"),
     [
         (b"hello, world " * 9, "something else has written to the channel"),
-        (forged(version=2), "speaks protocol version 2, and this side 1"),
+        (forged(version=3), "speaks protocol version 3, and this side 2"),
         (forged(kind=MESSAGES.index(protocol.Canceled), lengths=[1 << 50]), "cannot fit"),
         (wire(Frame(protocol.Canceled(), 0)), "for a task that it lacks"),
     ],

@@ -17,10 +17,10 @@ import numpy as np
 
 from wetlands_transfer import TransferError
 
-from ...calls.progress import bar_class
 from ...environment import Environment
 from ...environment_manager import EnvironmentManager
 from ...exceptions import ExecutionException
+from ...features.progress import bar_class
 from ...provision.typed_recipe import Recipe
 from ..text import format_size, print_table
 from . import leftovers, pictures

@@ -1,23 +1,39 @@
-"""The jobs of one `map_tiles`. No other file of the feature knows the pool."""
+"""The jobs of one `map_tiles`. No other file of the feature knows the pool.
+
+- After a failure no tile is started, and those that are running still finish.
+- However it ends, no worker writes afterwards.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Callable, NamedTuple
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, Callable
 
-from ...background import run_whole
-from ...calls.items import cancel_all
-from ...calls.options import CallOptions, PoolSource, arguments
-from ...exceptions import ExecutionException, at_item
+from ...background import WAIT_SLICE
+from ...calls.options import CallOptions, arguments
+from ...calls.target import named
+from ...exceptions import at_item
 from ...pool.control import JobControl
 from ...pool.job import Job
+from ...tasks.state import INTERRUPT_GRACE
+from ...tasks.status import TaskStatus
+from ..items.shared import SharedArguments
+from ..items.window import JobWindow
 from . import worker
 from .failures import host_failure
 from .grid import Tile
-from .window import TileWindow
 
 Make = Callable[[Tile], Any]  # gives the values for a tile's job, or None if it needs no job
 Take = Callable[[Tile, Any], bool]  # is given the job's result, and says whether the tile is done
+
+_JOBS_PER_WORKER = 2
+
+
+class _TileJob(Job):
+    """The job of one tile."""
+
+    in_worker = f"{worker.__name__}:run"
 
 
 class TileJobs:
@@ -26,15 +42,11 @@ class TileJobs:
     Attributes:
         passed: How many arguments the function gets by position, and the keywords that it gets.
         on_records: Is given the transfer records of each finished tile.
+        waiters: As for a task's state.
     """
 
     def __init__(
-        self,
-        source: PoolSource,
-        options: CallOptions,
-        images: int,
-        args: Any,
-        kwargs: Mapping[str, Any] | None,
+        self, options: CallOptions, images: int, args: Any, kwargs: Mapping[str, Any] | None
     ) -> None:
         values, _, keywords = arguments(args, kwargs)
         self.name = options.call.function
@@ -42,12 +54,12 @@ class TileJobs:
         self.passed = images + len(values) - len(keywords), keywords
         self.is_canceled = False
         self.on_records: Callable[[Any], object] | None = None
-        self._source = source
+        self.waiters: set[Any] = set()
         self._options = options
         self._images = images
         self._grace: float | None = None
-        self._running: dict[int, JobControl[Any]] = {}
-        self._shared = options.share(args, kwargs)
+        self._window: JobWindow[Tile] = JobWindow(self.waiters)
+        self._shared = SharedArguments(options, args, kwargs, first=images)
 
     @property
     def is_closing(self) -> bool:
@@ -56,92 +68,126 @@ class TileJobs:
     def run_tiles(
         self, tiles: Iterable[Tile], make: Make, take: Take, *, first_first: bool
     ) -> BaseException | None:
-        """Call the function on each tile, and return the error of the first tile that failed."""
+        """Call the function on each tile, and return the error of the first tile that failed.
+
+        With `first_first`, the first tile's result is taken before any other.
+        """
         options, count = self._options, self._images
-        paths = [
-            *(["the tile"] if count == 1 else map("the tile of image[{}]".format, range(count))),
-            "its place",
-        ]
-        names = [*options.names_for([0]) * count, None]
+        places = ["the tile"] if count == 1 else map("the tile of image[{}]".format, range(count))
+        paths, names = [*places, "its place"], [*options.names_for(range(count)), None]
 
-        def job(tile: Tile) -> JobControl[Any] | None:
+        def start(tile: Tile) -> None:
             values = make(tile)
-            if self.is_canceled:
-                return None
-            control = options.job_of(lambda packer: packer.pack(values, paths, names), Job, options.call)
-            self._running[tile.number] = control
-            if self.is_canceled:  # since the look above
-                control.cancel(self._grace)
-            return control
+            if not self.is_canceled:
+                control = options.job_of(lambda packer: packer.pack(values, paths, names), _TileJob)
+                self._window.start(control, tile)
+                if self.is_canceled:  # since the look above
+                    control.cancel(self._grace)
 
-        def taken(tile: Tile, result: Any) -> bool:
-            control = self._running.pop(tile.number)
+        def taken(job: Job, tile: Tile) -> bool:
             if self.on_records is not None:
-                self.on_records(control.job.state.records())
-            return take(tile, result)
+                self.on_records(job.state.records())
+            return take(tile, job.state.result)
 
-        def until_canceled() -> Iterator[Tile]:
-            for tile in tiles:
-                if self.is_canceled:
-                    return
-                yield tile
-
-        try:
-            return self._feed(until_canceled(), job, taken, first_first)
-        finally:
-            self._running.clear()
+        one_pass = _Pass(self._window, options, start, taken, first_first)
+        return one_pass.run(tiles, lambda: self.is_canceled)
 
     def renumber(self, tiles: Iterable[Tile], make: Make, take: Take) -> BaseException | None:
         """Run `worker.renumber` for each tile. Cancelling does not stop this, or labels would be mixed."""
+        window: JobWindow[Tile] = JobWindow(self.waiters)
 
-        def job(tile: Tile) -> JobControl[Any] | None:
-            values = make(tile)
-            if values is None:
-                return None
-            # Never retried, since the numbers may have been replaced already.
-            return CallOptions(self._source, "call", worker.__name__, worker.renumber.__name__).job(values)
+        def start(tile: Tile) -> None:
+            if (values := make(tile)) is not None:
+                # Never retried, since the numbers may have been replaced already.
+                options = CallOptions(self._options.source, named(worker.__name__, worker.renumber.__name__))
+                options.terms = options.terms._replace(may_refuse=False)
+                window.start(options.job(values), tile)
 
-        return self._feed(tiles, job, take, False)
+        def taken(job: Job, tile: Tile) -> bool:
+            return take(tile, job.state.result)
+
+        return _Pass(window, self._options, start, taken, False).run(tiles, bool)
 
     def cancel(self, grace: float | None) -> None:
         """Start no more tiles, and ask those that run to stop: by force after `grace`, if that is given."""
         self._grace, self.is_canceled = grace, True
-        run_whole(cancel_all, list(self._running.values()), grace)
+        self._window.cancel(grace)
 
     def close(self) -> None:
         self._shared.release()
-        del self._source, self._options  # a finished task must not keep the workers alive
-
-    def _feed(self, tiles: Iterable[Tile], job: Make, take: Take, first_first: bool) -> BaseException | None:
-        own: dict[str, ExecutionException] = {}  # the errors of the host's own steps
-        numbers: dict[str, int] = {}
-
-        def attempt(step: Callable[..., Any], item: _CountedTile, *args: Any) -> Any:
-            numbers[item.name] = item.tile.number
-            try:
-                result = step(item.tile, *args)
-            except Exception as error:
-                own[item.name] = host_failure(error)
-                raise
-            if args and result:
-                del numbers[item.name]
-            return result
-
-        window: Any = TileWindow
-        error: BaseException | None = window(
-            self._options.pool,
-            lambda item: attempt(job, item),
-            lambda item, result: attempt(take, item, result),
-            first_first=first_first,
-        ).run(_CountedTile(number, tile.name, tile) for number, tile in enumerate(tiles))
-        if isinstance(error, ExecutionException) and error.place in numbers:
-            return at_item(own.get(error.place, error), numbers[error.place], error.place)
-        return error
+        del self._options, self._shared  # a finished task must not keep the workers alive
 
 
-class _CountedTile(NamedTuple):
-    """A tile as the window counts it: among those that run."""
+class _Pass:
+    """One pass over tiles, on its caller's thread."""
 
-    number: int
-    name: str
-    tile: Tile
+    def __init__(
+        self,
+        window: JobWindow[Tile],
+        options: CallOptions,
+        start: Callable[[Tile], None],
+        take: Callable[[Job, Tile], bool],
+        first_first: bool,
+    ) -> None:
+        self._window, self._pool, self._start, self._take = window, options.pool, start, take
+        self._first_first = first_first
+        self._awaited: int | None = None
+        self._finished: list[tuple[JobControl[Any], Tile]] = []  # and not yet taken
+        self._errors: dict[int, BaseException] = {}
+
+    def run(self, tiles: Iterable[Tile], is_stopped: Callable[[], bool]) -> BaseException | None:
+        """Return the error of the first tile that failed."""
+        window = self._window
+        try:
+            for count, tile in enumerate(tiles):
+                if self._first_first and not count:
+                    self._awaited = tile.number
+                most = _JOBS_PER_WORKER * self._pool.size
+                while window.is_starting or len(window.jobs) + len(self._finished) >= most:
+                    self._take_finished(is_stopped)
+                if self._errors or is_stopped():
+                    break
+                self._attempt(self._start, tile)
+            while window.jobs or self._finished:
+                self._take_finished(is_stopped)
+        except BaseException:
+            window.cancel(INTERRUPT_GRACE)
+            for control in [*window.jobs]:
+                control.job.state.wait(control.job.state.done, INTERRUPT_GRACE + 2)
+            window.jobs.clear()
+            raise
+        errors, self._errors = self._errors, {}
+        return errors[min(errors)] if errors else None
+
+    def _take_finished(self, is_stopped: Callable[[], bool]) -> None:
+        def is_due(tile: Tile) -> bool:
+            return self._awaited in (None, tile.number) or bool(self._errors) or is_stopped()
+
+        if not any(is_due(tile) for _, tile in self._finished):
+            with self._window.waiting():
+                self._finished += self._window.take(WAIT_SLICE)
+        for control, tile in [each for each in self._finished if is_due(each[1])]:
+            self._finished.remove((control, tile))
+            self._attempt(functools.partial(self._finish, control.job), tile)
+
+    def _finish(self, job: Job, tile: Tile) -> None:
+        state = job.state
+        if state.failure is not None:
+            self._fail(tile, at_item(state.failure, tile.number, tile.name))
+        elif state.status is TaskStatus.CANCELED:
+            if not self._errors:
+                self._fail(tile, state.error())
+        elif self._take(job, tile):
+            self._awaited = None
+        elif not self._errors:
+            self._start(tile)
+
+    def _attempt(self, step: Callable[[Tile], None], tile: Tile) -> None:
+        try:
+            step(tile)
+        except Exception as error:
+            self._fail(tile, at_item(host_failure(error), tile.number, tile.name))
+
+    def _fail(self, tile: Tile, error: BaseException) -> None:
+        self._errors[tile.number] = error
+        self._window.cancel(None, only_waiting=True)

@@ -13,7 +13,7 @@ from typing import Any, Callable
 
 import numpy as np
 
-from ...calls import progress as bars
+from .. import progress as bars
 from . import images
 from .aliasing import Footprint, are_one
 from .axes import Axes

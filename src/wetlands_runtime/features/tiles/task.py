@@ -18,6 +18,7 @@ from .run import TiledRun
 
 def submit(run: TiledRun, jobs: TileJobs) -> Task[Any]:
     state = TaskState(f"the tiles of {jobs.name}")
+    state.waiters = jobs.waiters
     state.begin()
     state.update(Progress(None, 0, run.count))
     jobs.on_records = functools.partial(state.add_records, of_output=True)
@@ -40,9 +41,6 @@ class _TilesControl:
 
     def start(self) -> None:
         """It has started already."""
-
-    def note_waiting(self, coroutine: object) -> None:
-        """The task is never PENDING."""
 
 
 def _finish(state: TaskState, runs: list[TiledRun], jobs: TileJobs) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import inspect
 import os
 import sys
+from collections.abc import Sequence
 from typing import Any, Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from wetlands_transfer import TransferError
 from wetlands_transfer.engine import memmaps, zarr_arrays
 
+from ...worker.running_task import RunningTask
 from .boxes import UNKNOWN, Box, part_of, slices
 from .numbering import numbered
 from .orders import Border, ResultOrder, StoredBox, TileAnswer, TileOrder
@@ -22,6 +24,20 @@ from .padding import Padding
 from .results import each_result, fitted, placed
 
 _open_tiffs: dict[tuple[str, int], Any] = {}  # of the last run, since opening one reads its list of pages
+
+
+def run(task: RunningTask, blobs: Sequence[Any]) -> TileAnswer:
+    """The kind of call that does one tile."""
+    function, values = task.open(blobs)
+
+    def call(*tiles: Any, **extra: Any) -> Any:
+        result = task.invoke(function, [*tiles], extra)
+        task.check_result(result)
+        if task.is_canceled:  # what it has returned is half done, and must not be written
+            raise RuntimeError(f"{task.call.name} was canceled.")
+        return result
+
+    return run_tile(values, function, call)
 
 
 def run_tile(values: list[Any], function: Callable[..., Any], call: Callable[..., Any]) -> TileAnswer:

@@ -1,0 +1,1 @@
+"""The path that `features.tiles` had in an earlier release."""

@@ -1,0 +1,1 @@
+"""An environment as a `concurrent.futures.Executor`."""

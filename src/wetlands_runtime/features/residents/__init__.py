@@ -1,0 +1,1 @@
+"""Objects that each worker makes once and keeps."""
