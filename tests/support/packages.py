@@ -103,7 +103,7 @@ def simple_index(folder, *listed):
     return folder.as_uri()
 
 
-def source_package(index, name, version, needs=(), imports="os", has_metadata=True):
+def source_package(index, name, version, needs=(), imports="os", has_metadata=True, code=None):
     """Add to an index a package with no wheel, whose build imports a module that it does not declare."""
     table = {"name": name, "version": version, "dependencies": list(needs)}
     metadata = module_files(name, version, needs)[f"{name}-{version}.dist-info/METADATA"]
@@ -111,7 +111,7 @@ def source_package(index, name, version, needs=(), imports="os", has_metadata=Tr
         "PKG-INFO": metadata.replace("2.1", "2.3" if has_metadata else "2.1", 1),
         "pyproject.toml": '[build-system]\nrequires = []\nbuild-backend = "backend"\nbackend-path = ["."]\n',
         "backend.py": f"import {imports}\n{BACKEND}\nproject = {table!r}\n",
-        f"src/{name}.py": f"VERSION = {version!r}\n",
+        f"src/{name}.py": code or f"VERSION = {version!r}\n",
     }
     (index / name).mkdir(parents=True, exist_ok=True)
     with tarfile.open(index / name / f"{name}-{version}.tar.gz", "w:gz") as archive:

@@ -21,6 +21,13 @@ SYSTEM = {"darwin": "mac", "win32": "windows"}.get(sys.platform, "linux")
 
 # The first line of a script for a POSIX shell that was given `past_a_shell`'s variables.
 _RESTORE_IN_SHELL = 'eval "${_WETLANDS_RESTORE-}"; unset _WETLANDS_RESTORE'
+# Windows PowerShell makes an error of each line that a program writes to a redirected stderr, and then
+# `$?` is false even if the program succeeded.
+_CHECK_IN_POWERSHELL = (
+    "if (-not $?) { if ($LASTEXITCODE) { exit $LASTEXITCODE }; "
+    "if (-not $Error.Count -or "
+    "$Error.Where({ $_.FullyQualifiedErrorId -notlike 'NativeCommandError*' }).Count) { exit 1 } }"
+)
 
 
 def by_system(commands: object, where: str) -> dict[str, list[str]]:
@@ -38,15 +45,27 @@ def for_this_system(commands: object, where: str) -> list[str]:
 def shell(commands: Sequence[str]) -> list[str]:
     """The command line that runs `commands` in one shell, and stops at the first that fails."""
     if SYSTEM == "windows":
-        import base64
-
-        check = "\nif (-not $?) { if ($LASTEXITCODE) { exit $LASTEXITCODE } else { exit 1 } }\n"
-        script = base64.b64encode("".join(line + check for line in commands).encode("utf-16-le")).decode()
-        return ["powershell", "-NoProfile", "-ExecutionPolicy", "Bypass", "-EncodedCommand", script]
+        return _powershell(commands)
     # Not `set -e`: it would also stop inside sourced scripts, few of which are written for it.
     check = '\n_status=$?; [ "$_status" -eq 0 ] || exit "$_status"\n'
     bash = shutil.which("bash") or shutil.which("bash", path=os.defpath)
     return [bash or "/bin/sh", "-c", f"{_RESTORE_IN_SHELL}\n" + check.join(commands)]
+
+
+def _powershell(commands: Sequence[str]) -> list[str]:
+    import base64
+
+    script = "".join(f"$Error.Clear()\n{line}\n{_CHECK_IN_POWERSHELL}\n" for line in commands) + "exit 0"
+    # Base64 takes the script's quotes safely past the command line. With -EncodedCommand, PowerShell
+    # would write its errors and its progress as XML.
+    decoded = "[Text.Encoding]::UTF8.GetString([Convert]::FromBase64String('{}'))"
+    start = f". ([ScriptBlock]::Create({decoded.format(base64.b64encode(script.encode()).decode())}))"
+    # It is not on every PATH, and conda's scripts or a batch system may have replaced the user's.
+    usual = os.path.join(os.environ.get("SYSTEMROOT", "C:\\Windows"), "System32", "WindowsPowerShell", "v1.0")
+    program = os.path.join(usual, "powershell.exe")
+    if not os.path.isfile(program):
+        program = shutil.which("powershell") or shutil.which("pwsh") or program
+    return [program, "-NoProfile", "-ExecutionPolicy", "Bypass", "-Command", start]
 
 
 def _lines(value: object, where: str) -> list[str]:

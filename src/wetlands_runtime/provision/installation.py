@@ -10,9 +10,8 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Union
+from typing import Any
 
 from .commands import Commands, for_this_system, shell
 from .errors import ProvisionError
@@ -20,8 +19,7 @@ from .prefix import Prefix
 from .secrets import hide
 from .tools import activation
 from .tools.host_variables import past_a_shell
-
-Dependencies = Union[Mapping[str, Any], str, "os.PathLike[str]"]
+from .typed_recipe import Dependencies as Dependencies
 
 
 class Installation:
@@ -80,13 +78,15 @@ class Installation:
     ) -> None:
         """Add packages to a loaded venv or conda prefix, in place."""
         from .recipes import recipe
-        from .tools import packages
+        from .tools import installed_files, packages
         from .tools.install_commands import run_install_commands
         from .tools.inventory import Inventory
 
         added = recipe.parse(dependencies, additional_install_commands)
         self._check_changeable(added)
         packages.install(self.name, self.path, added, self.path)
+        if "commands" in added:
+            installed_files.unshare(self._prefix)
         run_install_commands(self.name, self._prefix, added)
         packages.warn_of_clashes(self.name, self._prefix, Inventory(self._prefix))
 

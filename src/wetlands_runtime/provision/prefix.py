@@ -12,7 +12,14 @@ from .errors import ProvisionError
 
 _WINDOWS = sys.platform == "win32"
 _PYTHONS = ("Scripts/python.exe", "python.exe") if _WINDOWS else ("bin/python", "bin/python3")
-_CONDA_ON_WINDOWS = ("", "Library/mingw-w64/bin", "Library/usr/bin", "Library/bin", "Scripts", "bin")
+_CONDA_ON_WINDOWS = ("Library/mingw-w64/bin", "Library/usr/bin", "Library/bin", "Scripts", "bin")
+_MSYS2_KINDS = ("ucrt64", "clang64", "mingw64", "clangarm64")  # conda takes the first that a prefix has
+
+
+def is_embedded() -> bool:
+    """Whether the host's Python is a part of an application, so that `sys.executable` is no plain Python."""
+    name = os.path.basename(sys.executable or "")
+    return not re.fullmatch(r"(python|pypy)w?[\d.]*(t|d|m|_d)?(\.exe)?", name, re.IGNORECASE)
 
 
 class Prefix(NamedTuple):
@@ -23,7 +30,12 @@ class Prefix(NamedTuple):
 
     @classmethod
     def host(cls) -> Prefix:
-        return cls(Path(sys.prefix), Path(sys.executable))
+        python = Path(sys.executable or "")
+        # 3D Slicer's PythonSlicer is a launcher that can stand for Python. QGIS's is the application itself.
+        if not python.name.lower().startswith(("python", "pypy")) and not getattr(sys, "frozen", False):
+            names = ("bin/python{}.{}".format(*sys.version_info), *_PYTHONS)
+            python = next(filter(os.path.isfile, (Path(sys.prefix, name) for name in names)), python)
+        return cls(Path(sys.prefix), python)
 
     @classmethod
     def at(cls, path: Path) -> Prefix:
@@ -55,7 +67,10 @@ class Prefix(NamedTuple):
     @property
     def program_folders(self) -> list[Path]:
         if _WINDOWS and self.is_conda:
-            return [self.path / name for name in _CONDA_ON_WINDOWS]
+            msys2 = [
+                f"Library/{kind}/bin" for kind in _MSYS2_KINDS if (self.path / "Library" / kind).is_dir()
+            ]
+            return [self.path / name for name in ("", *msys2[:1], *_CONDA_ON_WINDOWS)]
         return [self.python.parent]
 
 

@@ -71,6 +71,7 @@ class Recipe(TypedDict, total=False):
     no_build_isolation: bool | Sequence[str]
     uv: Mapping[str, Any]
     rattler: Mapping[str, Any]
+    pixi: Mapping[str, str]
     lock: Mapping[str, Any]
     format: int
 

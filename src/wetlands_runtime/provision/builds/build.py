@@ -6,8 +6,6 @@ The environment in use is never modified. Whatever stops a build, the record sti
 from __future__ import annotations
 
 import contextlib
-import hashlib
-import json
 import os
 import re
 import time
@@ -19,13 +17,13 @@ from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.recipe import Recipe, merge, same, uses_conda
-from ..secrets import hide, restore, unexpanded
+from ..secrets import hide, restore, unexpanded, unmask_plain
 from ..tools import packages, uv
 from ..tools.install_commands import run_install_commands
 from ..tools.inventory import Inventory
 from ..tools.locked import python_limit
 from ..tools.progress import check_canceled, report
-from . import damage, leases
+from . import base_python, damage, inputs, leases
 from .store import EnvironmentFolder, Record
 
 
@@ -37,25 +35,36 @@ class Build(NamedTuple):
 
 
 def reuse(folder: EnvironmentFolder, recipe: Recipe) -> Build | None:
-    """The build on disk, if it was made for `recipe` and is sound. This starts and awaits nothing."""
-    record = folder.read()
-    if record is None or not (same(recipe, record["requested"]) or same(recipe, record["recipe"])):
+    """The build on disk, if it was made for `recipe` and is sound. This awaits nothing."""
+    if (stored := folder.read()) is None:
+        return None
+    record = stored | unmask_plain({key: stored[key] for key in ("requested", "recipe")}, recipe)
+    if not (same(recipe, record["requested"]) or same(recipe, record["recipe"])):
         return None
     path = folder.path / record["build"]
-    if record["prefix"] != str(path) or record["sources"] != _sources(record["recipe"]):
-        return None
-    before, now = record.get("expansions", {}), _expansions(record["recipe"])
-    if any(before.get(text, digest) != digest for text, digest in now.items()):
+    if record["prefix"] != str(path) or inputs.have_changed(record, folder.path):
         return None
     # A rebuild replaces the record and then looks for leases. In the opposite order, one of us must
     # see the other.
     lease = leases.take(path, os.getpid())
-    if folder.read() == record and not damage.find(Prefix.at(path), record):
-        # The record has no secrets, or stale ones. For later installs they come from today's recipe.
-        whole = restore(hide(record["recipe"]), recipe)
-        return Build(record | {"recipe": merge(whole, {"indexes": recipe.get("indexes", [])})}, lease)
-    leases.drop(lease)
-    return None
+    with contextlib.ExitStack() as stack:
+        stack.callback(leases.drop, lease)
+        if folder.read() != stored or damage.find(Prefix.at(path), record):
+            return None
+        record |= _on_todays_python(Prefix.at(path), record)
+        stack.pop_all()
+    # The record has no secrets, or stale ones. For later installs they come from today's recipe.
+    whole = restore(hide(record["recipe"]), recipe)
+    todays: Recipe = {key: recipe[key] for key in ("indexes", "pixi") if key in recipe}
+    return Build(record | {"recipe": merge(whole, todays)}, lease)
+
+
+def _on_todays_python(prefix: Prefix, record: Record) -> Record:
+    """What to change in the record of a sound build, if its Python has had a patch release."""
+    if base_python.is_unchanged(prefix, record):
+        return {}
+    version = base_python.version_today(prefix, record) or record["resolved"]["python"]
+    return {"base": base_python.stamp(prefix, version), "resolved": record["resolved"] | {"python": version}}
 
 
 def provide(folder: EnvironmentFolder, recipe: Recipe, *, afresh: bool = False) -> Build:
@@ -64,16 +73,21 @@ def provide(folder: EnvironmentFolder, recipe: Recipe, *, afresh: bool = False) 
         if not afresh and (found := reuse(folder, recipe)):
             return found
         wanted = recipe
-        if (old := folder.read()) and (lost := damage.find(Prefix.at(folder.path / old["build"]), old)):
+        old = None if afresh else folder.read()
+        if old and (lost := _loss(folder, old)):
             report(folder.name, f"the last build is damaged: it has lost {lost}")
-            if not afresh and same(recipe, old["requested"]):  # what `install` added belongs to it
-                added = {
-                    key: value
-                    for key, value in restore(hide(old["recipe"]), recipe).items()
-                    if key != "python"
+            if same(recipe, old["requested"]):  # what `install` added belongs to it
+                added = restore(hide(old["recipe"]), recipe)
+                wanted = recipe | {
+                    key: value for key, value in added.items() if key not in ("python", "pixi")
                 }
-                wanted = {**recipe, **added}
         return _build(folder, recipe, wanted, None)
+
+
+def _loss(folder: EnvironmentFolder, record: Record) -> str | None:
+    with contextlib.suppress(ProvisionError):  # `reuse` has raised it, if this build was the one asked for
+        return damage.find(Prefix.at(folder.path / record["build"]), record)
+    return None
 
 
 def extend(folder: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier: Record | None) -> Build:
@@ -90,7 +104,7 @@ def _build(folder: EnvironmentFolder, requested: Recipe, recipe: Recipe, earlier
     try:
         path = folder.new_build()
         record: Record = {"build": path.name, "prefix": str(path), "requested": requested}
-        record |= {"sources": _sources(recipe), "expansions": _expansions(recipe)}
+        record |= inputs.digests(recipe)
         record |= _fill(folder.name, path, recipe, earlier)
         check_canceled()
         folder.write(record)
@@ -124,6 +138,7 @@ def _fill(name: str, path: Path, recipe: Recipe, earlier: Record | None) -> Reco
         "recipe": recipe if uses_conda(recipe) else {"python": inventory.minor, **recipe},
         "resolved": unexpanded(resolved),
         "contents": damage.contents(prefix),
+        "base": base_python.stamp(prefix, final.python),
     }
 
 
@@ -132,27 +147,3 @@ def _with_pip_if_used(recipe: Recipe) -> Recipe:
     commands = recipe.get("commands", {}).get(SYSTEM, [])
     is_used = any(re.search(r"(^|[;&|(]|-m)\s*pip3?\s", command, re.MULTILINE) for command in commands)
     return merge({"pip": ["pip"]}, recipe) if is_used else recipe
-
-
-def _sources(recipe: Recipe) -> dict[str, str]:
-    """A digest of each file that decides what a local package is and needs."""
-    digests = {}
-    for local in recipe.get("local", []):
-        path = Path(local["path"])
-        for file in (path / "pyproject.toml", path / "setup.cfg", path / "setup.py"):
-            if file.is_file():
-                digests[str(file)] = hashlib.sha256(file.read_bytes()).hexdigest()
-        if path.is_file():  # a wheel can be too large to read at every start
-            digests[str(path)] = f"{path.stat().st_size}:{path.stat().st_mtime_ns}"
-    return digests
-
-
-def _expansions(recipe: Recipe) -> dict[str, str]:
-    """A digest of what each address with a variable stands for today, less its secrets."""
-    listed = [recipe.get(key) for key in ("channels", "conda", "pip", "overrides")]
-    digests = {}
-    for text in re.findall(r'[^\s"]*\$[^\s"]+', json.dumps(listed)):
-        with contextlib.suppress(ProvisionError):  # a finished build does not need its variables
-            if (value := entries.expanded(text, "", bare=True)) != text:
-                digests[hide(text)] = hashlib.sha256(hide(value).encode()).hexdigest()
-    return digests

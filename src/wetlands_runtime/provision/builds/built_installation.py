@@ -15,7 +15,7 @@ from typing import Any
 from ..commands import Commands
 from ..errors import ProvisionError
 from ..installation import Dependencies, Installation
-from ..prefix import Prefix
+from ..prefix import Prefix, is_embedded
 from ..recipes.recipe import Recipe, merge, parse, same, uses_conda
 from ..secrets import restore
 from ..tools.conda import DEFAULT_CHANNEL
@@ -86,7 +86,8 @@ class BuiltInstallation(Installation):
         self._prefix = Prefix.at(Path(new.record["prefix"]))
         self._lease = weakref.finalize(self, leases.drop, new.lease)
         self._folder.mark_used(new.record)
-        self._folder.hide_secrets()
+        news = {key: new.record[key] for key in ("base", "resolved") if key in new.record}
+        self._folder.amend(new.record["build"], lambda record: record | news)
         if self._folder.needs_tidying():
             self._folder.tidy()
 
@@ -113,6 +114,6 @@ class BuiltInstallation(Installation):
 
 
 def _host_satisfies(recipe: Recipe) -> bool:
-    if getattr(sys, "frozen", False) or ("python" in recipe and not is_host_ordinary()):
+    if getattr(sys, "frozen", False) or is_embedded() or ("python" in recipe and not is_host_ordinary()):
         return False
     return Inventory(Prefix.host()).satisfies(recipe)

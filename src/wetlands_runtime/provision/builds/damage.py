@@ -1,4 +1,4 @@
-"""Noticing that a build has lost files, as to a cache cleaner. Only folders are listed; nothing is started.
+"""Noticing that a build has lost files, as to a cache cleaner. For a sound one, no process is started.
 
 What a build should hold is what its packages' own lists say today. So a package that a user has
 upgraded by hand is no damage.
@@ -10,7 +10,6 @@ import csv
 import functools
 import json
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,8 @@ from packaging.utils import canonicalize_name
 
 from ..prefix import Prefix
 from ..recipes import entries
-from .store import Record
+from . import base_python
+from .store import Record, closed_to_us
 
 
 def contents(prefix: Prefix) -> dict[str, Any]:
@@ -28,10 +28,43 @@ def contents(prefix: Prefix) -> dict[str, Any]:
 
 
 def find(prefix: Prefix, record: Record) -> str | None:
-    """Something that the build has lost, or None if it is sound."""
+    """Something that the build has lost, or None if it is sound.
+
+    Raises:
+        ProvisionError: The build only seems damaged, because this user may not read it.
+    """
+    try:
+        lost = (
+            missing_essential(prefix, record)
+            or _missing_python(prefix, record)
+            or _missing_file(prefix, record)
+        )
+    except PermissionError as error:
+        raise closed_to_us(Path(error.filename or prefix.path), prefix.path.parent) from error
+    if lost:
+        for folder, _, names in os.walk(prefix.path, onerror=lambda error: _refuse_if_closed(error, prefix)):
+            for name in {"RECORD", "pyvenv.cfg"}.intersection(names):
+                try:
+                    os.close(os.open(os.path.join(folder, name), os.O_RDONLY))
+                except OSError as error:
+                    _refuse_if_closed(error, prefix)
+    return lost
+
+
+def _refuse_if_closed(error: OSError, prefix: Prefix) -> None:
+    if isinstance(error, PermissionError):
+        raise closed_to_us(Path(error.filename), prefix.path.parent) from error
+
+
+def _missing_python(prefix: Prefix, record: Record) -> str | None:
+    real = base_python.program(prefix)
+    if not os.access(real, os.X_OK, effective_ids=os.access in os.supports_effective_ids):
+        raise closed_to_us(real, prefix.path.parent)
+    return None if base_python.version_today(prefix, record) else f"its Python {record['resolved']['python']}"
+
+
+def _missing_file(prefix: Prefix, record: Record) -> str | None:
     expected = record.get("contents") or _presumed(record)
-    if lost := missing_essential(prefix, record):
-        return lost
     eggs = [_pip_key(egg) for site in prefix.site_folders for egg in site.glob("*.egg-info")]
     present = {*_lists(prefix), *eggs}
     if packages := set(expected["packages"]) - present:
@@ -46,20 +79,17 @@ def find(prefix: Prefix, record: Record) -> str | None:
 
 def missing_essential(prefix: Prefix, record: Record) -> str | None:
     """The quickest part of `find`: what the interpreter needs to be this environment's at all."""
-    if not prefix.python.exists():
+    try:
+        prefix.python.stat()
+        base_python.program(prefix).stat()
+    except PermissionError as error:
+        raise closed_to_us(Path(os.path.realpath(prefix.python)), prefix.path.parent) from error
+    except OSError:
         return "its Python"
-    if not prefix.is_venv:
-        return (
-            "pyvenv.cfg"
-            if record.get("contents", {}).get("is_venv", "conda" not in record["resolved"])
-            else None
-        )
-    if sys.platform == "win32":  # there python.exe is a launcher, not a link
-        for line in (prefix.path / "pyvenv.cfg").read_text("utf-8", "replace").splitlines():
-            key, _, home = line.partition("=")
-            if key.strip() == "home" and not Path(home.strip(), "python.exe").exists():
-                return "its Python"
-    return None
+    if base_python.is_renamed(prefix, record):
+        return f"its Python {record['resolved']['python']}"
+    was_venv = record.get("contents", {}).get("is_venv", "conda" not in record["resolved"])
+    return "pyvenv.cfg" if was_venv and not prefix.is_venv else None
 
 
 def _presumed(record: Record) -> dict[str, Any]:

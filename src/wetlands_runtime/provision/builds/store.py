@@ -17,7 +17,7 @@ import re
 import shutil
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,23 @@ def check_name(name: object) -> str:
     return name
 
 
+def closed_to_us(path: Path, folder: Path) -> ProvisionError:
+    """The error for a `path` that the environment in `folder` needs, and that this user may not read."""
+    blocker = next(filter(os.path.exists, (path, *path.parents)), path)
+    owner = "its owner"
+    if sys.platform != "win32":
+        with contextlib.suppress(KeyError, OSError):
+            owner += f" ({blocker.owner()})"
+    if folder in (path, *path.parents):
+        remedy = f"Ask {owner} to run `chmod -R a+rX` on {folder}"
+    else:
+        remedy = f"Ask {owner} to open {blocker}, or to build again from a Python that everyone can read"
+    return ProvisionError(
+        f"environment {folder.name!r} needs {path}, which you have no permission to read. {remedy}. "
+        "Or build your own, under another name or root."
+    )
+
+
 def environment_folders(root: Path) -> list[EnvironmentFolder]:
     folders = sorted((root / "environments").glob("*"))
     return [EnvironmentFolder(root, folder.name) for folder in folders if _is_environment_folder(folder)]
@@ -80,6 +97,8 @@ class EnvironmentFolder:
             record = json.loads(self._record.read_bytes())
         except (FileNotFoundError, NotADirectoryError, ValueError):
             return None
+        except PermissionError as error:
+            raise closed_to_us(self._record, self.path) from error
         except OSError as error:
             raise ProvisionError(f"cannot read {self._record}: {error}. Choose another root.") from error
         if not isinstance(record, dict) or "format" not in record:
@@ -96,12 +115,13 @@ class EnvironmentFolder:
             os.fsync(file.fileno())
         os.replace(draft, self._record)
 
-    def hide_secrets(self) -> None:
-        """Mask the passwords that an earlier version left in the record, if nothing is in the way."""
-        if (record := self.read()) != hide(record):
+    def amend(self, build: str, change: Callable[[Record], Record]) -> None:
+        """Bring the record of `build` up to date, if nothing is in the way. Writing masks its passwords."""
+        record = self.read()
+        if record and record["build"] == build and (changed := hide(change(record))) != record:
             with self.locked(wait=False) as is_held, contextlib.suppress(OSError):
-                if is_held and record and self.read() == record:
-                    self.write(record)
+                if is_held and self.read() == record:
+                    self.write(changed)
 
     def mark_used(self, record: Record) -> None:
         with contextlib.suppress(OSError):  # environments on a read-only disk can still be used

@@ -108,7 +108,8 @@ class Section:
     def text(self, key: str, default: str | None = None) -> str:
         value = self.get(key, default)
         if not isinstance(value, str):
-            cause = "is missing" if value is None else f"must be text in quotes, not {value!r}"
+            shown = "a number" if isinstance(value, float) else repr(value)  # 3.10 would be shown as 3.1
+            cause = "is missing" if value is None else f"must be text in quotes, not {shown}"
             raise ProvisionError(f"{self}: {key} {cause}.")
         return value
 

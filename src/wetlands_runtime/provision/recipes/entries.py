@@ -43,6 +43,7 @@ _LINE_OPTIONS = (
 )
 _SHORT_OPTIONS = {"-i": "--index-url", "-f": "--find-links"}
 _HASHES = re.compile(r"\s+--hash[=\s]\s*(\w+:[0-9a-fA-F]+)")
+_TRAILING_OPTION = re.compile(r"\s+(?=--[a-z]|-[a-zA-Z](?:\s|$))")
 _CONDA = re.compile(r"(?:(?P<channel>.+)::)?(?P<name>\w[\w.+-]*)(?P<rest>(?:[\s=<>!~\[].*)?)", re.ASCII)
 URL = re.compile(r"[a-z][a-z0-9+.-]+://|\$\{", re.IGNORECASE)
 
@@ -56,6 +57,33 @@ def pip_entry(entry: object, where: str, base: Path) -> Entry:
         raise ProvisionError(f"{where}: only a package given by name and version can have an 'index'.")
     table = {"name": rest} if isinstance(rest, str) else rest
     return {**table, "index": address(entry["index"], f"{where}['index']", base)}
+
+
+def with_options_apart(item: object) -> list[object]:
+    """The entries that stand for a requirement with options after it, as on pip's command line.
+
+    An index named there is for that package. It is also searched for what the package needs.
+    """
+    text = item.get("name") if isinstance(item, Mapping) else item
+    if not isinstance(text, str) or text.lstrip().startswith("-") or len(text.strip().splitlines()) > 1:
+        return [item]
+    first, *options = _TRAILING_OPTION.split(_HASHES.sub("", text))
+    if not options:
+        return [item]
+    table = dict(item) if isinstance(item, Mapping) else {}
+    table["name"] = " --hash=".join([first, *_HASHES.findall(text)])
+    apart: list[object] = []
+    for option in options:
+        name, value = split_option(option)
+        if name == "--no-deps":
+            table["dependencies"] = False
+        elif name in ("-i", "--index-url") and value:
+            if not re.search(r"^[^;]*[@/]", first):
+                table["index"] = value
+            apart.append(f"--extra-index-url={value}")
+        else:
+            apart.append(option)
+    return [*apart, table]
 
 
 def conda_entry(entry: object, where: str, base: Path) -> Entry:

@@ -84,7 +84,7 @@ def read_pixi_lock(path: Path, choice: Choice) -> Table:
     if environment := pixi_environment_beside(path, name):
         pixi.add_pypi_options(found, environment)
         found = {key: value for key, value in found.items() if key in _BUILD_KEYS}
-        found["activation"] = environment.activation()
+        found["activation"], found["pixi"] = environment.activation(), environment.own_variables()
     return {**found, "lock": _lock(path, "pixi", environment=name)}
 
 

@@ -57,7 +57,7 @@ def add_environment(found: Table, environment: PixiEnvironment) -> None:
     _check(environment)
     add_pypi_options(found, environment)
     found["channels"] = _channels(environment)
-    found["activation"] = environment.activation()
+    found["activation"], found["pixi"] = environment.activation(), environment.own_variables()
     _add_solver_settings(found, environment)
     add(found, "conda", *_conda_entries(environment, _CONDA_TABLES))
     add(found, "conda_constraints", *_conda_entries(environment, ("constraints",)))

@@ -33,10 +33,12 @@ def pixi_part(document: Section) -> Section:
     return document if is_whole or "channels" in document.table("project") else document.table("tool", "pixi")
 
 
-def activation_of(workspace: Path, environment: str) -> Table:
-    """What a workspace's manifest adds to the activation of one of its installed environments."""
-    path = manifest_in(workspace)
-    return PixiEnvironment(pixi_part(Section.of(path)), environment).activation() if path else {}
+def activation_of(workspace: Path, name: str) -> tuple[Table, Table]:
+    """Pixi's own variables for one of a workspace's installed environments, and its manifest's activation."""
+    if (path := manifest_in(workspace)) is None:
+        return {"PIXI_PROJECT_ROOT": str(workspace), "PIXI_ENVIRONMENT_NAME": name}, {}
+    environment = PixiEnvironment(pixi_part(Section.of(path)), name)
+    return environment.own_variables(), environment.activation()
 
 
 class PixiEnvironment:
@@ -126,6 +128,28 @@ class PixiEnvironment:
         return {s for s in _SUBDIRS if fnmatchcase(s, target)} | (
             {entries.this_subdir()} if is_here else set()
         )
+
+    def own_variables(self) -> dict[str, str]:
+        """The variables by which Pixi describes the workspace and the environment."""
+        manifest = self.pixi.path
+        about = Section.of(manifest).table("project").values | self.workspace.values
+        name = str(about.get("name", manifest.parent.name))
+        prompt = name if self.name == "default" else f"{name}:{self.name}"
+        listed = self.workspace.items("platforms", "platform")
+        platforms = [each.text("name", each.get("platform")) for each in listed]
+        for feature in self.features:
+            platforms = [each for each in platforms if each in feature.get("platforms", platforms)]
+        return {
+            "PIXI_PROJECT_ROOT": str(manifest.parent),
+            "PIXI_PROJECT_NAME": name,
+            "PIXI_PROJECT_MANIFEST": str(manifest),
+            "PIXI_PROJECT_VERSION": str(about.get("version", "NO_VERSION_SPECIFIED")),
+            "PIXI_ENVIRONMENT_NAME": self.name,
+            "PIXI_ENVIRONMENT_PLATFORMS": ",".join(platforms),
+            "PIXI_PROMPT": f"({prompt}) ",
+            "PIXI_IN_SHELL": "1",
+            "CONDA_DEFAULT_ENV": prompt,
+        }
 
     def activation(self) -> Table:
         """The scripts and variables for this machine."""

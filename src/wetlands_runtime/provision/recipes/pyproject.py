@@ -109,10 +109,11 @@ class Pyproject:
     def _check_readable(self, choice: Choice) -> None:
         tools, dynamic = self._document.table("tool"), self._project.texts("dynamic")
         poetry = tools.table("poetry", "dependencies")
+        are_unlisted = "dependencies" in dynamic or (poetry and "dependencies" not in self._project)
+        # Pixi leaves those to the project's own build, if the manifest lists the project as a package.
         if (
-            "dependencies" in dynamic
-            or (choice.extras and "optional-dependencies" in dynamic)
-            or (poetry and "dependencies" not in self._project)
+            (are_unlisted and not tools.table("pixi"))
+            or (set(choice.extras or ()) - set(self.extras) and "optional-dependencies" in dynamic)
             or not (self._project or tools.table("pixi") or choice.groups_with(self.default_groups()))
         ):
             local = {"path": str(self._document.path.parent)} | (

@@ -92,11 +92,11 @@ def same(one: Recipe, other: Recipe) -> bool:
     """Whether two recipes ask for the same.
 
     The order of packages does not matter, but that of channels and indexes does. Nor does the way to log
-    in: a password, or the name under which uv looks one up.
+    in: a password, or the name under which uv looks one up. Nor do Pixi's words about its workspace.
     """
 
     def essence(recipe: Recipe) -> Recipe:
-        recipe = dict(hide(recipe))
+        recipe = dict(hide(recipe), pixi=None)
         lists: Recipe = {
             k: sorted({json.dumps(e, sort_keys=True) for e in recipe.get(k, [])}) for k in _LISTS
         }
@@ -139,7 +139,11 @@ def _from_dict(given: object, where: str, base: Path) -> Recipe:
     recipe: Recipe = {"python": _python(given.get("python"), f"{where}['python']")}
     for key, canonical in _LISTS.items():
         items = as_list(given.get(key), f"{where}[{key!r}]")
-        recipe[key] = [canonical(item, f"{where}[{key!r}][{at}]", base) for at, item in enumerate(items)]
+        recipe[key] = [
+            canonical(part, f"{where}[{key!r}][{at}]", base)
+            for at, item in enumerate(items)
+            for part in (entries.with_options_apart(item) if key == "pip" else [item])
+        ]
     recipe["commands"] = by_system(given.get("commands"), f"{where}['commands']")
     for key, checked in SETTINGS.items():
         if given.get(key):
@@ -159,7 +163,10 @@ def _python(value: object, where: str) -> str | None:
     if value is None or value in ("", "*"):
         return None
     if not isinstance(value, str):
-        raise ProvisionError(f"{where}: put {value!r} in quotes. As a number, 3.10 would be read as 3.1.")
+        meant = "3.10" if value == 3.1 else value if isinstance(value, float) and value > 3.1 else "3.12"
+        raise ProvisionError(
+            f"{where} must be text in quotes, such as '{meant}'. As a number, 3.10 loses its last digit."
+        )
     text = re.sub(r"\s", "", value)
     if plain := re.fullmatch(r"(?:python)?={0,2}(\d+(?:\.\d+){0,2})(?:\.?\*)?", text, re.IGNORECASE):
         text = plain[1]

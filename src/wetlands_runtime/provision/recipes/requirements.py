@@ -38,11 +38,17 @@ def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ..
             add_line(found, each, where, files, key)
         return
     line = _expanded(line if is_options else _take_build_settings(found, line, where), where)
+    *apart, entry = entries.with_options_apart(line.removeprefix("-e "))
+    for each in apart:
+        add_line(found, str(each), where, files, key)
+    if isinstance(entry, dict):
+        line = "-e " * line.startswith("-e ") + entry["name"]
     option, value = entries.split_option(line) if line.startswith("-") else ("", line)
     if option in _INCLUDES:
-        if entries.URL.match(value):
+        value = entries.expanded(value, where) if value.startswith(("file:", "${")) else value
+        if entries.URL.match(value) and not value.startswith("file:"):
             raise ProvisionError(f"{where}: {value} is not a local file. Download it and name the copy.")
-        included = entries.absolute(value, base)
+        included = entries.local_file(value, base)
         if not included.is_file():
             raise ProvisionError(
                 f"{where}: there is no file {included}. Correct the path or remove the line."
@@ -59,14 +65,18 @@ def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ..
             # A repository: there is no folder of the user's to edit, so it is installed as it is.
             found.setdefault(key, []).append(entries.pip_entry(value, where, base))
         else:
+            if isinstance(entry, dict) and "dependencies" in entry:
+                raise ProvisionError(
+                    f"{where}: before --no-deps, name the package: 'NAME @ {value} --no-deps'."
+                )
             found.setdefault("local", []).append(_local(value, bool(option), where, base))
     elif option == "--no-build-isolation" and not value:
         found["no_build_isolation"] = True
     elif option == "--index-strategy":
         found["index_strategy"] = one_of(value, INDEX_STRATEGIES, where)
     elif option != "--use-feature":  # previews of pip's own workings
-        entry = entries.pip_entry(line, where, base)
-        found.setdefault("pip" if option else key, []).append(entry)
+        given = entry if isinstance(entry, dict) else line
+        found.setdefault("pip" if option else key, []).append(entries.pip_entry(given, where, base))
 
 
 def local_line(local: dict[str, Any]) -> str:
@@ -128,7 +138,7 @@ def _add_file(found: dict[str, Any], files: tuple[Path, ...], key: str) -> None:
 
 
 def _is_path(line: str) -> bool:
-    if entries.URL.match(line):
+    if entries.URL.match(line) or line.startswith("file:"):
         return line.startswith("file:")
     first = line.split()[0]
     try:

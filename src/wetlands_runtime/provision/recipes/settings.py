@@ -122,5 +122,6 @@ SETTINGS: dict[str, Callable[[object, str, Path], Any]] = {
     "indexes": _indexes,
     "uv": lambda value, where, base: as_table(value, UV_KEYS, where),
     "rattler": _rattler,
+    "pixi": variables,
     "lock": _lock,
 }

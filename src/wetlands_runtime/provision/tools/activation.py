@@ -10,6 +10,7 @@ from __future__ import annotations
 import json
 import os
 import re
+import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ from ..commands import SYSTEM, shell
 from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..secrets import is_masked
-from .host_variables import inherited
+from .host_variables import inherited, is_offline, without_hosts_libraries
 from .process import call, temporary_folder
 
 _PYTHON_VARIABLES = (
@@ -29,14 +30,15 @@ _PYTHON_VARIABLES = (
 # Each stands for the variables that start with it, such as CONDA_PREFIX_1.
 _ACTIVATION_VARIABLES = (
     *("VIRTUAL_ENV", "CONDA_PREFIX", "CONDA_DEFAULT_ENV", "CONDA_SHLVL", "CONDA_PROMPT_MODIFIER"),
-    *("PIXI_PROJECT_", "PIXI_ENVIRONMENT_", "PIXI_IN_SHELL", "PIP_PYTHON", "UV_PROJECT_ENVIRONMENT"),
+    *("PIXI_PROJECT_", "PIXI_ENVIRONMENT_", "PIXI_IN_SHELL", "PIXI_PROMPT"),
+    *("PIP_PYTHON", "UV_PROJECT_ENVIRONMENT"),
 )
 _PIXI_FACTS = ("PIXI_PROJECT_ROOT", "PIXI_ENVIRONMENT_NAME")
 _DUMP = "import json,os,sys,pathlib; pathlib.Path(sys.argv[1]).write_text(json.dumps(dict(os.environ)))"
 
 
-def deactivated() -> dict[str, str]:
-    """The host's variables, less all that ties them to the host's Python."""
+def deactivated(prefix: Prefix | None = None) -> dict[str, str]:
+    """The host's variables, less all that ties them to the host's Python, for a process of `prefix`."""
     active = [os.environ[name] for name in ("VIRTUAL_ENV", "CONDA_PREFIX") if os.environ.get(name)]
     theirs = {folder for path in active for folder in Prefix.at(Path(path)).program_folders}
     environ = {
@@ -47,7 +49,7 @@ def deactivated() -> dict[str, str]:
     environ["PATH"] = os.pathsep.join(
         entry for entry in os.get_exec_path(environ) if Path(entry) not in theirs
     )
-    return environ
+    return environ if prefix and prefix.is_host else without_hosts_libraries(environ, prefix and prefix.path)
 
 
 def activated(prefix: Prefix, recipe: Mapping[str, Any], commands: Sequence[str] = ()) -> dict[str, str]:
@@ -56,11 +58,11 @@ def activated(prefix: Prefix, recipe: Mapping[str, Any], commands: Sequence[str]
         # Its scripts have run already, and many are not safe to run twice.
         environ = {name: value for name, value in inherited().items() if name not in _PYTHON_VARIABLES}
     else:
-        environ = _enter(prefix)
+        environ = _enter(prefix, recipe.get("pixi", {}))
     environ = _apply(recipe.get("activation", {}), prefix, environ)
-    environ.update(recipe.get("variables", {}))
+    environ.update({_as_stored(name): value for name, value in recipe.get("variables", {}).items()})
     for name in (*recipe.get("variables", {}), *recipe.get("activation", {}).get("env", {})):
-        if is_masked(environ[name]):
+        if is_masked(environ.get(_as_stored(name), "")):
             raise ProvisionError(
                 f"the variable {name} had a password, which records and exports do not keep. "
                 "Give create() a recipe that has it."
@@ -80,54 +82,78 @@ def for_commands(prefix: Prefix, recipe: Mapping[str, Any]) -> dict[str, str]:
     if not any(any(folder.glob("pip*")) for folder in prefix.program_folders):
         # `pip` would be some other environment's, and would install into that one.
         environ["PIP_PYTHON"] = str(prefix.python)
+    # What a command installs is copied too, so that a later command cannot change a cache through a link.
+    environ.update(UV_LINK_MODE="copy", CONDA_ALWAYS_COPY="true")
+    if is_offline():
+        environ.update(UV_OFFLINE="1", PIP_NO_INDEX="1", CONDA_OFFLINE="true")
     return environ
 
 
-def _enter(prefix: Prefix) -> dict[str, str]:
-    environ = deactivated()
+def _enter(prefix: Prefix, pixis_variables: Mapping[str, str]) -> dict[str, str]:
+    environ = deactivated(prefix)
     environ["PATH"] = os.pathsep.join(filter(None, [*map(str, prefix.program_folders), environ["PATH"]]))
     if not prefix.is_host:
         environ["PYTHONNOUSERSITE"] = "1"
     if prefix.is_conda:
-        return _enter_conda(prefix, environ)
+        return _enter_conda(prefix, environ, pixis_variables)
     if prefix.is_venv:
         environ["VIRTUAL_ENV"] = str(prefix.path)
     return environ
 
 
-def _enter_conda(prefix: Prefix, environ: dict[str, str]) -> dict[str, str]:
+def _enter_conda(
+    prefix: Prefix, environ: dict[str, str], pixis_variables: Mapping[str, str]
+) -> dict[str, str]:
+    activation: Mapping[str, Any] = {}
+    if (workspace := prefix.pixi_workspace) is not None:
+        from ..recipes.pixi_environment import activation_of
+
+        pixis_variables, activation = activation_of(workspace, prefix.path.name)
     environ.update(CONDA_PREFIX=str(prefix.path), CONDA_DEFAULT_ENV=prefix.path.name, CONDA_SHLVL="1")
     for file in sorted(prefix.path.glob("etc/conda/env_vars.d/*.json")):
         environ.update(_variables_in(file))
     if (state := prefix.path / "conda-meta" / "state").is_file():
         environ.update(_variables_in(state, "env_vars"))
+    environ.update(pixis_variables)
     suffix = ".bat" if SYSTEM == "windows" else ".sh"
     if scripts := sorted(prefix.path.glob(f"etc/conda/activate.d/*{suffix}")):
         environ = _source(scripts, prefix, environ)
-    if (workspace := prefix.pixi_workspace) is not None:
-        from ..recipes.pixi_environment import activation_of
-
-        environ.update(PIXI_PROJECT_ROOT=str(workspace), PIXI_ENVIRONMENT_NAME=prefix.path.name)
-        environ = _apply(activation_of(workspace, prefix.path.name), prefix, environ)
-    return environ
+    return _apply(activation, prefix, environ)
 
 
 def _apply(activation: Mapping[str, Any], prefix: Prefix, environ: dict[str, str]) -> dict[str, str]:
-    """Run a Pixi manifest's scripts, then set its variables, which may refer to others."""
+    """Run a Pixi manifest's scripts, then set its variables, which are expanded as in Pixi."""
     variables: dict[str, str] = activation.get("env", {})
     environ.update({name: value for name, value in variables.items() if name in _PIXI_FACTS})
+    variables = {name: value for name, value in variables.items() if name not in _PIXI_FACTS}
     scripts = [
         Path(each) for each in activation.get("scripts", []) if each.endswith(".bat") == (SYSTEM == "windows")
     ]
-    if scripts:
-        environ = _source(scripts, prefix, environ)
-    reference = r"\$\{(\w+)\}|\$(\w+)" + (r"|%(\w+)%" if SYSTEM == "windows" else "")
-    for name, value in variables.items():
-        if name not in _PIXI_FACTS:
-            environ[name] = re.sub(
-                reference, lambda match: environ.get(match[match.lastindex or 0], ""), value
+    if SYSTEM == "windows":
+        environ = _source(scripts, prefix, environ) if scripts else environ
+        for name, value in variables.items():
+            environ[name.upper()] = re.sub(
+                r"\$\{(\w+)\}|\$(\w+)|%([^%\s]+)%|%%",
+                lambda match: environ.get(match[match.lastindex].upper(), "") if match.lastindex else "%",
+                value,
             )
+    elif scripts or any("$" in value for value in variables.values()):
+        exports = "\n".join(_export(name, value) for name, value in variables.items() if name.isidentifier())
+        environ = _source(scripts, prefix, environ | {"_WETLANDS_EXPORTS": exports})
+        environ.update({name: value for name, value in variables.items() if not name.isidentifier()})
+    else:
+        environ.update(variables)
     return environ
+
+
+def _export(name: str, value: str) -> str:
+    """The line that Pixi gives to bash: a value with a `$` is in double quotes, and any other is literal."""
+    return f"export {name}=" + ('"' + value.replace('"', r"\"") + '"' if "$" in value else shlex.quote(value))
+
+
+def _as_stored(name: str) -> str:
+    """Windows ignores the case of a variable's name, and Python keeps it in capitals there."""
+    return name.upper() if SYSTEM == "windows" else name
 
 
 def _variables_in(file: Path, key: str | None = None) -> dict[str, str]:
@@ -136,7 +162,7 @@ def _variables_in(file: Path, key: str | None = None) -> dict[str, str]:
         items = (table.get(key, {}) if key else table).items()
     except (OSError, ValueError, AttributeError) as error:
         raise ProvisionError(f"{file} is not a table of variables ({error}). Mend or remove it.") from error
-    return {name: str(value) for name, value in items if value != "***unset***"}
+    return {_as_stored(name): str(value) for name, value in items if value != "***unset***"}
 
 
 def _source(scripts: list[Path], prefix: Prefix, environ: dict[str, str]) -> dict[str, str]:
@@ -147,9 +173,9 @@ def _source(scripts: list[Path], prefix: Prefix, environ: dict[str, str]) -> dic
         calls = "".join(f'call "%{name}%" & ' for name in names)
         command = f'cmd /d /s /c "{calls}"%_WETLANDS_PYTHON%" -I -S -c "%_WETLANDS_DUMP%" "%_WETLANDS_OUT%""'
     else:
-        calls = "".join(f'. "${name}"\n' for name in names)
+        calls = "".join(f'. "${name}"\n' for name in names) + 'eval "${_WETLANDS_EXPORTS-}" || exit\n'
         command = shell([calls + '"$_WETLANDS_PYTHON" -I -S -c "$_WETLANDS_DUMP" "$_WETLANDS_OUT"'])
-    return _after(command, prefix, environ | names, "its activation scripts")
+    return _after(command, prefix, environ | names, "its activation scripts or variables")
 
 
 def _after(command: str | list[str], prefix: Prefix, environ: dict[str, str], what: str) -> dict[str, str]:
@@ -157,7 +183,7 @@ def _after(command: str | list[str], prefix: Prefix, environ: dict[str, str], wh
     with temporary_folder() as folder:
         result = folder / "variables"
         is_own = prefix.python.exists() or getattr(sys, "frozen", False)
-        python = str(prefix.python) if is_own else sys.executable  # as during a build
+        python = str(prefix.python) if is_own else str(Prefix.host().python)  # as during a build
         ours = {"_WETLANDS_PYTHON": python, "_WETLANDS_DUMP": _DUMP, "_WETLANDS_OUT": str(result)}
         status, lines = call(command, environ | ours)
         if status or not result.exists():

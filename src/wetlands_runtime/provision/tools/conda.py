@@ -24,6 +24,7 @@ from ..recipes.recipe import Recipe, python_range
 from ..recipes.settings import CHANNEL_PRIORITIES, cutoff, one_of
 from ..recipes.text import read_text
 from ..secrets import without_masks
+from . import interpreters
 from .certificates import with_certificates
 from .host_variables import inherited
 from .output import Text
@@ -63,6 +64,11 @@ def install(name: str, path: Path, recipe: Recipe, earlier: Path | None = None) 
             f"environment {name!r} has conda packages, which need py-rattler. "
             "Run: pip install 'wetlands-transfer[conda]'"
         )
+    if (python := interpreters.for_hosts_packages()) is None:
+        raise ProvisionError(
+            f"environment {name!r} has conda packages, and this application has no Python program to install "
+            f"them with. Install Python 3.{sys.version_info.minor}, or build it elsewhere and load() it."
+        )
     with temporary_folder() as folder:
         job = _job(path, recipe, earlier) | {"answer": str(folder / "answer.json")}
         if recipe.get("lock", {}).get("kind") == "pixi":
@@ -76,7 +82,7 @@ def install(name: str, path: Path, recipe: Recipe, earlier: Path | None = None) 
             )
         file = folder / "job.json"
         file.write_text(json.dumps(job))
-        command: list[str | Path] = [sys.executable, "-I", "-u", "-X", "utf8", "-c", _START, file]
+        command: list[str | Path] = [python, "-I", "-u", "-X", "utf8", "-c", _START, file]
         environ = with_certificates(inherited(), folder)
         run(name, "solving and installing conda packages", command, environ, reader=_read_child)
         return list(json.loads((folder / "answer.json").read_bytes()))

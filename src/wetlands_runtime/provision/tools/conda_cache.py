@@ -57,27 +57,35 @@ class OfflineChannel:
         channel: The channel.
         gateway: One that reads only from folders and from the cache.
         cached: The index of the package cache, to list only what can be installed. None lists all.
-
-    Attributes:
-        is_known: False once it has turned out that the channel's lists are not in the cache.
     """
 
     def __init__(self, channel: Any, gateway: Any, cached: Any) -> None:
         self.channel = channel
-        self.is_known = True
+        self._asked: set[str] = set()
+        self._answered: set[str] = set()
         self._gateway = gateway
         self._cached = cached
 
     async def fetch_package_records(self, platform: Any, name: Any) -> list[Any]:
+        self._asked.add(name.normalized)
         try:
-            subdirs = await self._gateway.query([self.channel], [platform], [name], recursive=False)
-        except GatewayError:
+            subdirs = await self._gateway.query(
+                [self.channel], [platform], [name.normalized], recursive=False
+            )
+        except GatewayError:  # the cache has no such subdir, or no list of this package in it
             if self.channel.base_url.startswith("file:"):
                 raise
-            self.is_known = False
             return []
+        self._answered.add(name.normalized)
         records = [record for subdir in subdirs for record in subdir]
         return [r for r in records if self._cached is None or is_local(r) or self._cached.contains_record(r)]
+
+    def gaps(self) -> str:
+        """A line about the packages that the solver has asked for in vain, if there are any."""
+        names = sorted(name for name in self._asked - self._answered if not name.startswith("__"))
+        return f"\nThe cache does not know what {self.channel.base_url} has of {', '.join(names)}." * bool(
+            names
+        )
 
     def package_names(self, platform: Any) -> list[str]:
         return []  # only a search by pattern asks

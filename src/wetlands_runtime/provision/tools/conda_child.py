@@ -152,9 +152,7 @@ async def _solve_here(job: dict[str, Any], client: Any, cached: Any, locked: lis
     try:
         return await _solve(job, gateway, sources, locked)  # to learn which packages are missing
     except SolverError as error:
-        unknown = "".join(
-            f"\nThe cache has no list of {s.channel.base_url}." for s in sources if not s.is_known
-        )
+        unknown = "".join(source.gaps() for source in sources)
         raise SolverError(f"{error}{unknown}\n{conda_cache.OFFLINE_REMEDY}") from None
 
 

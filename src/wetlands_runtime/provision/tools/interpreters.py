@@ -15,6 +15,8 @@ from pathlib import Path
 
 from packaging.specifiers import SpecifierSet
 
+from ..prefix import Prefix, is_embedded
+from .activation import deactivated
 from .process import call
 
 _NAME = re.compile(r"python(3(\.\d+)?)?" + (r"\.exe" if sys.platform == "win32" else ""), re.IGNORECASE)
@@ -29,15 +31,25 @@ def host_version() -> str:
 
 
 def is_host_ordinary() -> bool:
-    """Whether the host is what a plain version means: not a frozen program, nor a free-threaded build."""
-    return not getattr(sys, "frozen", False) and not sysconfig.get_config_var("Py_GIL_DISABLED")
+    """Whether the host is what a plain version means: no application, and no free-threaded build."""
+    return not (getattr(sys, "frozen", False) or is_embedded() or sysconfig.get_config_var("Py_GIL_DISABLED"))
 
 
 def find(allowed: SpecifierSet) -> Path | None:
     """The first allowed Python among the host's own, those on PATH, and each manager's, newest first."""
     if is_host_ordinary() and host_version() in allowed:
         return Path(sys.executable)
-    return next((path for _, path in installed(allowed)), None)
+    like_host = allowed & SpecifierSet("=={}.{}.*".format(*sys.version_info))
+    ranges = (like_host, allowed) if is_embedded() and host_version() in allowed else (allowed,)
+    return next((path for each in ranges for _, path in installed(each)), None)
+
+
+def for_hosts_packages() -> Path | None:
+    """A Python that can import what the host can."""
+    own = Prefix.host().python
+    if not is_embedded() or own.name.lower().startswith("python"):
+        return own
+    return find(SpecifierSet("=={}.{}.*".format(*sys.version_info)))
 
 
 def installed(allowed: SpecifierSet) -> Iterator[tuple[str, Path]]:
@@ -48,12 +60,14 @@ def installed(allowed: SpecifierSet) -> Iterator[tuple[str, Path]]:
             real = Path(os.path.realpath(path))
             if real not in seen and _may_be(real.name, allowed):
                 seen.add(real)
-                version = _version_of(real)
+                version = version_of(real)
                 if version is not None and version in allowed:
                     yield version, real
 
 
 def _folders() -> Iterator[Path]:
+    if is_embedded():
+        yield Prefix.host().python.parent
     for entry in os.get_exec_path():
         if os.path.isabs(entry) and Path(entry).name not in ("shims", "WindowsApps"):
             yield Path(entry)
@@ -103,11 +117,12 @@ def _may_be(file_name: str, allowed: SpecifierSet) -> bool:
     return match is None or any(allowed.filter(f"{match[1]}.{micro}" for micro in range(100)))
 
 
-def _version_of(python: Path) -> str | None:
-    """The version of a finished release of CPython with the GIL. Few packages have wheels for the others."""
+def version_of(python: Path, *, must_be_ordinary: bool = True) -> str | None:
+    """Its version, if it starts. Ordinary is a finished CPython with the GIL: others have few wheels."""
     try:
-        lines = call([python, "-I", "-S", "-c", _ASK], timeout=20).lines
+        lines = call([python, "-I", "-S", "-c", _ASK], deactivated(), timeout=20).lines
     except OSError:
         return None
-    match = re.search(r"^([\d.]+) final cpython gil$", "\n".join(lines), re.MULTILINE)
+    kind = "final cpython gil" if must_be_ordinary else r"\w+ \w+ (gil|free)"
+    match = re.search(rf"^([\d.]+) {kind}$", "\n".join(lines), re.MULTILINE)
     return match[1] if match else None

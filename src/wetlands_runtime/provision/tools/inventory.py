@@ -28,7 +28,7 @@ from .process import call
 _ASK = r"import json,site,sys; print('\nanswer:', json.dumps([sys.version_info[:3], site.getsitepackages()]))"
 _KEPT_IN_PINS = (
     *("commands", "variables", "activation", "index_strategy", "indexes", "no_build_isolation", "uv"),
-    *("channel_priority", "rattler"),
+    *("channel_priority", "rattler", "pixi"),
 )
 
 
@@ -184,7 +184,7 @@ def _address(origin: dict[str, Any]) -> str:
 
 def _ask(prefix: Prefix) -> tuple[str, list[str]]:
     try:
-        status, lines = call([prefix.python, "-I", "-c", _ASK], deactivated())
+        status, lines = call([prefix.python, "-I", "-c", _ASK], deactivated(prefix))
     except OSError as error:
         raise ProvisionError(f"{prefix.python} does not start: {error}") from error
     answers = [line.removeprefix("answer:") for line in lines if line.startswith("answer:")]

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 from pathlib import Path
 
+from packaging.version import InvalidVersion, Version
+
+from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.documents import Table
@@ -34,8 +38,27 @@ def install(
         from_lock = locked.install(name, prefix, recipe)
     if earlier_pins:
         _restore(name, prefix, recipe, earlier_pins)
-    pip_packages.install(name, prefix, recipe)
+    pins = _condas_pins(prefix, recipe) if "pixi" in recipe else []
+    try:
+        pip_packages.install(name, prefix, {**recipe, "constraints": recipe.get("constraints", []) + pins})
+    except ProvisionError as error:
+        if not (felt := [pin for pin in pins if pin in str(error)]):
+            raise
+        raise ProvisionError(
+            f"{error}\nAs in Pixi, PyPI packages must suit what conda has installed: {', '.join(felt)}. "
+            "Ask for other versions of those under [dependencies], or move them to [pypi-dependencies]."
+        ) from None
     return from_lock
+
+
+def _condas_pins(prefix: Prefix, recipe: Recipe) -> list[str]:
+    """A constraint for each Python package that came from conda, unless the recipe overrides it."""
+    overridden = set(map(entries.package_of, recipe.get("overrides", [])))
+    pins = []
+    for package, version in sorted(conda.python_packages(prefix)):
+        with contextlib.suppress(InvalidVersion):
+            pins += [] if package in overridden else [f"{package}=={Version(version)}"]
+    return pins
 
 
 def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> None:

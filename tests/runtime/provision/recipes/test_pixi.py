@@ -1,4 +1,5 @@
 import json
+from unittest.mock import ANY
 
 import pytest
 
@@ -17,6 +18,7 @@ WORKSPACE = f'[workspace]\nchannels = ["forge"]\nplatforms = ["{HERE}"]\n'
 def read(folder, text, **choice):
     recipe = parse(write(folder / "pixi.toml", WORKSPACE + text), **choice)
     assert parse(json.loads(json.dumps(recipe))) == recipe
+    assert recipe.pop("pixi")["PIXI_PROJECT_ROOT"] == str(folder)
     return recipe
 
 
@@ -119,9 +121,10 @@ def test_in_a_pyproject_the_extras_and_groups_are_features(tmp_path):
         environments = {full = ["plots", "test"]}
     """
     file = write(tmp_path / "pyproject.toml", text)
-    assert parse(file) == {"channels": ["forge"], "pip": ["mud"]}
+    assert parse(file) == {"channels": ["forge"], "pip": ["mud"], "pixi": ANY}
     assert parse(file, environment="full") == {
         "channels": ["forge"],
+        "pixi": ANY,
         "conda": ["sedge *"],
         "pip": ["mud", "frog", "reed"],
     }
