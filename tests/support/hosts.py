@@ -98,3 +98,45 @@ def call_by(way, env, root, module, function, *args):
 def can_import(env, name):
     """Asked by a call that has nothing to do with the test's files."""
     return env.execute(TARGETS, "evaluate", f"bool(__import__('importlib.util').util.find_spec({name!r}))")
+
+
+# Its `__init__.py` files need a toolkit, and it works differently if a booster is installed.
+PLUGIN = {
+    "spots/__init__.py": "SCALE = 2\nfrom .dock import Dock\nfrom .core.count import count\nUNIT = 'px'",
+    "spots/dock.py": "import toolkit\nclass Dock: pass",
+    "spots/limits.py": "import dataclasses\n@dataclasses.dataclass\nclass Limit:\n    value: int",
+    "spots/tables/offset.txt": "5",
+    "spots/core/__init__.py": "from ..dock import Dock",
+    "spots/core/count.py": """
+        import importlib.metadata, pkgutil
+        from ..limits import Limit
+        calls = []
+        def count(value):
+            from .. import SCALE, UNIT
+            from spots import limits
+            try:
+                from booster import BOOST
+            except ImportError:
+                BOOST = 1
+            offset = int(pkgutil.get_data("spots", "tables/offset.txt"))
+            return value * SCALE * BOOST + offset, UNIT, importlib.metadata.version("spot-finder")
+        def widen(limit):
+            assert type(limit) is Limit
+            return Limit(limit.value + 1)
+        def visit():
+            calls.append(1)
+            return len(calls)
+        class Model:
+            def __call__(self, value):
+                from .late import LATE
+                return value + LATE
+    """,
+    "spots/core/late.py": "LATE = 10",
+}
+COUNTED = (19, "px", "1.2")
+
+
+def install_plugin(host, how):
+    host.install("toolkit", {"toolkit.py": ""})
+    host.install("booster", {"booster/__init__.py": "BOOST = 100"}, how)
+    return host.install("spot-finder", PLUGIN, how)

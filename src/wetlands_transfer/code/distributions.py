@@ -42,9 +42,12 @@ def holding(path: str, search: SearchPath) -> Distribution | None:
 
 
 def file_of(name: str) -> str | None:
-    """The file that the host would run for a dotted name. No package above it is imported to find out."""
+    """The file that the host would run for a dotted name. No `__init__.py` is run to find out."""
     top, *rest = name.split(".")
     spec = own_spec(top)
+    while spec is not None and rest and not spec.has_location:  # a namespace, which has no code to run
+        top = f"{top}.{rest.pop(0)}"
+        spec = own_spec(top)
     if spec is None or not rest:
         return spec.origin if spec is not None and spec.has_location else None
     paths = [os.path.join(folder, *rest) for folder in spec.submodule_search_locations or ()]
@@ -117,6 +120,8 @@ def _places_of(about: str, project: str | None) -> Iterator[tuple[str, str]]:
 
 
 def _in_namespace(name: str, folders: list[str], project: str | None) -> Iterator[tuple[str, str]]:
+    # A hook may hide the namespace's folders, and answer only for the packages in it.
+    folders += [os.path.join(project, *above, name) for above in ([], ["src"])] if project else []
     children = [f"{name}.{entry.partition('.')[0]}" for folder in folders for entry in listing(folder)]
     imported = [child for child in list(sys.modules) if child.rpartition(".")[0] == name]
     for child in dict.fromkeys([*children, *imported]):

@@ -127,8 +127,11 @@ class PackageFinder:
         import subprocess
 
         packages = [module.rpartition(".")[0] or module for module in self.called]
+        path = [
+            str(each) for each in sys.path if not isinstance(sys.path_importer_cache.get(each), NoModules)
+        ]
         while True:
-            order = json.dumps([[str(entry) for entry in sys.path], self.state(), packages]).encode()
+            order = json.dumps([path, self.state(), packages]).encode()
             try:
                 command = [sys.executable, "-I", SOURCE]
                 done = subprocess.run(command, input=order, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)

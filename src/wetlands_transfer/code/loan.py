@@ -18,7 +18,7 @@ from types import ModuleType
 
 from ..errors import TransferError
 from ..system import scratch
-from . import folders, initializers
+from . import folders, initializers, packages
 from .search_path import OURS
 
 _STAND_IN = """\
@@ -39,6 +39,7 @@ class Loan(initializers.PackageFinder):
 
     Attributes:
         is_trusted: Whether its `__init__.py` runs untried, as that of the environment's own libraries does.
+        is_lasting: Whether it is never closed, because the package also has a strategy.
     """
 
     def __init__(self, top: str, places: dict[str, str], metadata: Sequence[str]) -> None:
@@ -48,6 +49,7 @@ class Loan(initializers.PackageFinder):
         super().__init__(places, [], [], ours)
         self.is_trusted = True
         self.is_open = False
+        self.is_lasting = packages.is_lent(top)
         self.top = top
         self._metadata = metadata
         self._aside: dict[str, ModuleType] = {}
@@ -80,7 +82,7 @@ class Loan(initializers.PackageFinder):
         self._aside.update(folders.take_out([*self.places, *incomplete]))
 
     def on_gap(self, cause: str) -> None:
-        logging.getLogger("wetlands").info("The package %s is incomplete, because %s.", self.top, cause)
+        logging.getLogger("wetlands").debug("The package %s is incomplete, because %s.", self.top, cause)
         self._write_stand_ins()
 
     def _write_stand_ins(self) -> None:

@@ -38,6 +38,13 @@ def loan_for(
     return _known[key]
 
 
+def open_for_good(top: str, folder: str, module: str) -> None:
+    """For the module of a strategy, whose classes any later call may meet."""
+    loan = loan_for(top, {}, origin=folder, is_trusted=True)
+    loan.is_lasting = True
+    loan.open(module)
+
+
 def lending(path: str) -> tuple[Loan, str] | None:
     """The open loan that has a file, and the file's name in it."""
     named = ((loan, name_in(loan.places, path)) for loan in _known.values() if loan.is_open)
@@ -45,10 +52,10 @@ def lending(path: str) -> tuple[Loan, str] | None:
 
 
 def close_all() -> None:
-    for loan in sorted(_known.values(), key=lambda loan: not loan.places):
-        if loan.is_open:
-            loan.close()
     folders.borrowed.clear()
+    for loan in sorted(_known.values(), key=lambda loan: not loan.places):
+        if loan.is_open and not loan.is_lasting:
+            loan.close()
 
 
 def own_spec(name: str) -> ModuleSpec | None:

@@ -142,6 +142,10 @@ def _route(
 
 def _place_of(name: str, wanted: str) -> str | None:
     """The file or folder that importing a name leads to. Of a namespace's, `wanted` is preferred."""
+    from .packages import is_lent
+
+    if is_lent(name.partition(".")[0]):
+        return None
     if name in sys.modules:
         names = getattr(sys.modules[name], "__dict__", {})
         file, portions = names.get("__file__"), list(names.get("__path__") or ())

@@ -1,4 +1,4 @@
-"""Lend one top-level package of the host's to a worker.
+"""Lend a worker, for good, the top-level package of the host's that a strategy is in.
 
 - The worker's own copy of a package always wins, and nothing that lies beside a lent one is visible.
 - On this machine the package is read where it is. To another, its Python files are sent.
@@ -70,6 +70,11 @@ def lend(package: Package) -> None:
     _lender.packages[package.name] = package
     if _lender not in sys.meta_path:
         sys.meta_path.append(_lender)
+
+
+def is_lent(name: str) -> bool:
+    """Whether this process has a top-level package only because it has been lent for good."""
+    return name in _lender.packages and importlib.machinery.PathFinder.find_spec(name) is None
 
 
 class _Lender:

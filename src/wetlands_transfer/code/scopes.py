@@ -10,6 +10,7 @@ import contextlib
 import functools
 import json
 import os
+import re
 import sys
 import types
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from . import distributions, folders, loans, locations, modules, search_path
 
 _began: tuple[Scope, int] | None = None  # the last scope, and `folders.changes` once it had begun
 _included: dict[str, int] = {}  # the same for those that were included
+_childrens_view: object = None  # the folders and places of the last scope that had any
 _lasting: list[str] = []  # folders that every call sees
 
 
@@ -89,7 +91,8 @@ def _of_path(path: str, search: search_path.SearchPath) -> Scope:
     first = (
         [scope.home, beside] if os.path.isfile(os.path.join(beside, "__init__.py")) else [beside, scope.home]
     )
-    own = [folder for folder in first if folder and not _is_site(folder, search)]
+    is_lent_alone = scope.file in scope.places.values() or search_path.site_above(beside) == beside
+    own = [] if is_lent_alone else filter(None, first)
     return scope._replace(folders=list(dict.fromkeys([*own, *search.added])))
 
 
@@ -115,7 +118,9 @@ def _of_file(file: str, name: str | None, search: search_path.SearchPath) -> Sco
         if lent_name := loans.name_in(places, path):
             return Scope([], "", lent_name, path, False, places, metadata)
     home, name = modules.import_name(real, name or _name_under(search.linked, real))
-    return Scope([], "" if _is_site(home, search) else home, name, real, False, places, metadata)
+    return Scope(
+        [], "" if search_path.site_above(home) == home else home, name, real, False, places, metadata
+    )
 
 
 def _in_order(scope: Scope, own: list[str]) -> Scope:
@@ -135,15 +140,17 @@ def _may_be_lent(name: str, file: str) -> bool:
     )
 
 
-def _is_site(folder: str, search: search_path.SearchPath) -> bool:
-    return search_path.site_above(folder) == folder or (folder in search.sites and folder not in search.own)
-
-
 def _name_under(roots: list[str], file: str) -> str | None:
-    """Which reveals packages that have no `__init__.py`."""
+    """The file's name in an editable package whose top has no `__init__.py`, if it is meant as part of one.
+
+    It may as well lie in a folder of scripts or examples, which import their neighbours by their bare names.
+    """
     root = max((root for root in roots if search_path.is_inside(file, root)), key=len, default=None)
-    name = root and loans.name_in({"": root}, file)
-    return name and name[1:]
+    name = ((root and loans.name_in({"": root}, file)) or "")[1:]
+    relative = "" if os.path.isfile(os.path.join(os.path.dirname(file), "__init__.py")) else r"\.|"
+    uses_it = rf"^[ \t]*(from|import)[ \t]+({relative}{re.escape(name.partition('.')[0])}\b)"
+    is_meant = name.rpartition(".")[0] in sys.modules or re.search(uses_it, search_path.text_of(file), re.M)
+    return name if name and is_meant else None
 
 
 def _imported_inside(function: Any, seen: set[int]) -> Iterator[str]:
@@ -180,6 +187,7 @@ def begin(text: str) -> None:
     if _began != (scope, folders.changes):
         with folders.lock:
             loans.close_all()
+            _end_lingering_children(scope)
             folders.begin(scope.folders, scope.home, keeps_order=not scope.by_path)
             folders.include(_lasting)
             _open(scope)
@@ -204,6 +212,16 @@ def lasting() -> Iterator[None]:
     _lasting.extend(folders.entered.difference(_lasting))
     if before:
         folders.enter(before)
+
+
+def _end_lingering_children(scope: Scope) -> None:
+    """joblib keeps its processes for the next call, and they would still see what an earlier one saw."""
+    global _childrens_view
+    view = (scope.folders, scope.places)
+    if any(view) and view != _childrens_view:
+        _childrens_view = view
+        with contextlib.suppress(Exception):
+            vars(sys.modules["joblib.externals.loky.reusable_executor"])["_executor"].shutdown(wait=False)
 
 
 def _here(text: str) -> Scope:

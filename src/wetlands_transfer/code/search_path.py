@@ -91,6 +91,7 @@ def is_pythons(path: str) -> bool:
     if is_inside(path, _STANDARD_LIBRARY):
         return site_above(path) is None
     home = [sys.base_prefix, os.path.join(sys.base_prefix, "DLLs"), os.path.dirname(sys.executable or os.sep)]
+    home += [sys.prefix] * (sys.platform == "win32")
     name = os.path.basename(path)
     is_archive = name.startswith("python") and name.endswith(".zip")
     return is_archive or name == "lib-dynload" or path in _real(home)
@@ -129,10 +130,11 @@ def _linked_from(site: str, entries: list[str]) -> list[str]:
 
 def _start(entries: list[str]) -> list[str]:
     """The folder that Python itself, or a notebook's kernel, has put on the path for the program."""
-    if "" in entries:
-        return _real(["."])
     main = getattr(sys.modules.get("__main__"), "__dict__", {})
-    if sys.flags.isolated or getattr(sys.flags, "safe_path", False) or not main.get("__file__"):
-        return []
     is_module = getattr(main.get("__spec__"), "name", "__main__") != "__main__"  # python -m
+    is_script = not is_module and os.path.isfile(str(main.get("__file__")))
+    if "" in entries and not is_script:
+        return _real(["."])
+    if sys.flags.isolated or getattr(sys.flags, "safe_path", False) or not (is_module or is_script):
+        return []
     return _first_directory if is_module else [os.path.dirname(path) for path in _real([main["__file__"]])]

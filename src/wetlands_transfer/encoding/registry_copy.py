@@ -13,7 +13,7 @@ import pickle
 import sys
 from typing import Any, NamedTuple
 
-from ..code import locations, modules, packages, scopes
+from ..code import loans, locations, modules, packages, scopes
 from ..code.locations import modules_behind
 from ..errors import TransferError
 from ..peer import Peer
@@ -181,6 +181,8 @@ class RegistryCopy:
 
     def _load(self, name: str, source: _StrategySource) -> TransferStrategy:
         if source.plugin is not None:
+            if "." in source.plugin.module and source.package and source.package.folders:
+                loans.open_for_good(source.package.name, source.package.folders[0], source.plugin.module)
             return source.plugin.load(self._label)
         if source.package is not None:
             packages.lend(source.package)
