@@ -21,8 +21,8 @@ from wetlands_transfer.engine import scratch, shared_blobs, trim_idle
 
 from .. import background
 from ..features.relaying.worker import RelayedConnection
-from ..pool.guardian import Guardian
-from ..pool.process import Emit, WorkerProcess
+from ..processes.guardian import Guardian
+from ..processes.process import Emit, WorkerProcess
 from ..provision.opening import open_installation
 from ..wire import protocol
 from ..worker.main import CONNECTION_VARIABLE

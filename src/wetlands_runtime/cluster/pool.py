@@ -25,12 +25,12 @@ from .. import background
 from ..background import WAIT_SLICE
 from ..exceptions import environment_error
 from ..pool import supervisor
-from ..pool.guardian import Guardian
 from ..pool.job import Job
 from ..pool.options import LaunchOptions
 from ..pool.pool import Assignment, Pool, no_worker
 from ..pool.slot import Slot
 from ..pool.worker import Worker
+from ..processes.guardian import Guardian
 from .connection import Connection
 from .messages import NodeMessage
 from .node import Plan

@@ -20,7 +20,7 @@ from .. import background
 from ..features.relaying import worker as relayed
 from ..features.routines import messages as nested
 from ..features.streams.worker import Item
-from ..pool.process import Emit, WorkerProcess
+from ..processes.process import Emit, WorkerProcess
 from ..wire.protocol import Call, Canceled, Failed, Frame, Message, Release, Released, Result
 from .messages import NodeMessage
 from .outgoing import OutgoingMessages

@@ -8,12 +8,12 @@ from wetlands_transfer.engine import Peer, scratch
 
 from ..background import WAIT_SLICE
 from ..exceptions import environment_error
+from ..processes.guardian import Guardian
+from ..processes.process import WorkerProcess
 from ..provision.installation import Installation
 from . import supervisor
-from .guardian import Guardian
 from .options import LaunchOptions
 from .pool import Pool
-from .process import WorkerProcess
 from .slot import Slot
 from .worker import Worker
 

@@ -25,12 +25,12 @@ from wetlands_transfer.system import forks, locks
 from .. import background
 from ..background import WAIT_SLICE, run_whole
 from ..exceptions import ExecutionException, QueueFullError, StuckError, environment_error
+from ..processes.guardian import Guardian
 from ..tasks.phases import Action, Event, Phase
 from ..tasks.state import failed
 from ..tasks.status import CANCELED, Outcome
 from ..wire.protocol import Cancel, Exit
 from . import timers
-from .guardian import Guardian
 from .job import Job
 from .options import LaunchOptions, WorkerInfo
 from .slot import Slot

@@ -5,11 +5,11 @@ from __future__ import annotations
 from wetlands_transfer.engine import Table
 
 from .. import background
+from ..processes.spawning import socket_pair
 from ..wire.channel import Channel
 from ..worker.host_connection import HostConnection
 from ..worker.main import hello
 from ..worker.runner import Runner
-from .spawning import socket_pair
 
 
 class WorkerThread:

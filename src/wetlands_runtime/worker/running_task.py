@@ -85,7 +85,7 @@ class RunningTask:
             error = error.args[0]
         if not self.call.like_local:
             return describe_error(error), []
-        from ..wire.own_errors import pickle_error
+        from ..own_errors import pickle_error
 
         return describe_error(error), [*pickle_error(error, self.worker.host)]
 

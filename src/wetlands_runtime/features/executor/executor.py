@@ -24,12 +24,12 @@ from ...background import on_main_thread
 from ...calls.options import CallOptions, PoolSource, Transfer
 from ...calls.target import target_by_value
 from ...exceptions import ExecutionException, without_frames
+from ...own_errors import as_own_type
 from ...pool.control import JobControl
 from ...pool.job import Attachment, Job
 from ...pool.options import is_count
 from ...tasks.future import TaskFuture
 from ...tasks.status import TaskStatus
-from ...wire.own_errors import as_own_type
 from ..items.shared import SharedArguments
 from ..maps.feeder import Feeder
 from ..maps.jobs import ItemError

@@ -90,7 +90,7 @@ class _Items:
     def _run(self, item: _ItemTask) -> Any:
         task = self._task
         try:
-            result = task.invoke(self._function, self._values(self._left.pop()), None, item)
+            result = task.invoke(self._function, self._arguments_of(self._left.pop()), None, item)
             task.check_result(result)
             if type(result) in ATOMS or item.is_canceled:
                 return result
@@ -106,7 +106,7 @@ class _Items:
             errors, blobs = task.describe(error)
             return Raised(blobs, errors)
 
-    def _values(self, entry: Any) -> list[Any]:
+    def _arguments_of(self, entry: Any) -> list[Any]:
         if type(entry) is Parceled:
             return self._task.unpack(entry.blobs)
         return [*entry] if self._spreads else [entry]

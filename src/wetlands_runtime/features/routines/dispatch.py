@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...calls.options import CallOptions, PoolSource, Transfer, attacher
 from ...calls.target import target_by_value
-from ...wire.own_errors import OwnTypes
+from ...own_errors import OwnTypes
 from ..context.variables import ContextVariables
 from ..streams.stream import Stream
 from .destination import dispatcher, kind_of

@@ -11,7 +11,7 @@ from typing import Any
 from wetlands_transfer.engine import Packer, Peer, unpack
 
 from ...exceptions import ExecutionException, FailureCategory, rebuild_error
-from ...wire.own_errors import OwnTypes
+from ...own_errors import OwnTypes
 from ...wire.protocol import Frame, Message
 from ...worker.running_task import RunningTask
 from . import messages

@@ -61,7 +61,7 @@ def _awaited_by(future: Any, waiters: Iterable[Any]) -> list[Any]:
     import asyncio
 
     if hasattr(future, "_children"):  # gather
-        return [*future._children]
+        return [*vars(future)["_children"]]
     if not isinstance(future, asyncio.Task):  # wrap_future and shield name their source in a callback
         return [each for each in _futures(_closed_over(future)) if each is not future]
     waiter = getattr(future, "_fut_waiter", None)
@@ -84,7 +84,7 @@ def _frames_in_asyncio(task: Any) -> Iterator[Any]:
 
 
 def _closed_over(future: Any) -> list[Any]:
-    callbacks = [each for each, _ in future._callbacks or ()]
+    callbacks = [each for each, _ in getattr(future, "_callbacks", None) or ()]
     own = [each for each in callbacks if str(getattr(each, "__module__", "")).startswith("asyncio.")]
     return [cell.cell_contents for each in own for cell in getattr(each, "__closure__", None) or ()]
 

@@ -28,7 +28,7 @@ _WARN_SECONDS = 20.0  # a consumer may be waiting in a way that we cannot see, s
 _ADVICE = "Close a stream first, or launch with a larger max_workers."
 
 
-class _Watch:
+class _DeadlockWatch:
     """The open streams, and since when each waiting job has been held up by the same paused ones."""
 
     def __init__(self) -> None:
@@ -109,7 +109,7 @@ def _stuck_jobs(blockades: dict[Pool[Any], tuple[list[Job], list[Job]]]) -> set[
         blockades = remaining
 
 
-_watch = _Watch()
+_watch = _DeadlockWatch()
 forks.at_fork(after_in_child=_watch.__init__)  # type: ignore[misc]
 
 

@@ -155,7 +155,7 @@ def _listen() -> set[int] | None:
 def _guard(mark: str, scratch_directory: str, when: str, *folders: str) -> None:
     sys.path += folders
     if when == _IMPORT_NOW:
-        for module in ("wetlands_transfer.engine", "wetlands_runtime.pool.process", "psutil"):
+        for module in ("wetlands_transfer.engine", "wetlands_runtime.processes.process", "psutil"):
             __import__(module)
     workers = _listen()
     if workers is None:
@@ -165,7 +165,7 @@ def _guard(mark: str, scratch_directory: str, when: str, *folders: str) -> None:
     from wetlands_transfer.system import scratch
 
     if sys.platform != "win32":
-        from wetlands_runtime.pool.process_tree import clear_all
+        from wetlands_runtime.processes.process_tree import clear_all
 
         clear_all(mark, workers)
     for pause in (0, 0.1, 0.3, 0.6):  # a host with gigabytes mapped takes a while to drop its locks

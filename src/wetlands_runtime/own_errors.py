@@ -11,7 +11,7 @@ from typing import Any
 
 from wetlands_transfer.engine import PROTOCOL, Peer, dumps, loads
 
-from ..exceptions import ExecutionException, TransferFailure
+from .exceptions import ExecutionException, TransferFailure
 
 
 def pickle_error(error: BaseException, host: Peer) -> list[bytes]:
