@@ -1,14 +1,15 @@
-"""A Gaussian filter from one zarr store into another: `map_tiles` against dask's `map_overlap`.
+"""`map_tiles` from one zarr store into another: against dask's `map_overlap`, with labels, and with a mask.
 
-    python benchmarks/tiles.py [SIDE]
+    python benchmarks/tiles.py [gaussian] [labelling] [masked] [SIDE]
 
-Both get two processes and the same tiles. Each runs as a program of its own, whose memory is the summed RSS
-of its process tree. Its workers have started before the clock does. The store is SIDE x SIDE float32, which
-is 4 GiB by default. The check at ten times the size uses stores in which no chunk is written, at both sizes,
-so that it needs little disk: every tile is still made, filtered and written.
+Each contender gets two processes and the same tiles, and runs as a program of its own, whose memory is the
+summed RSS of its process tree. Its workers have started before the clock does. A store holds as many bytes as
+SIDE x SIDE float32, which is 4 GiB by default. The check at ten times the size uses stores in which no chunk
+is written, at both sizes, so that it needs little disk: every tile is still made, filtered and written.
 """
 
 import contextlib
+import math
 import os
 import shutil
 import subprocess
@@ -32,18 +33,44 @@ def tile_for(store):
     return min(4096, store.shape[1] // 2)
 
 
-def by_tiles(source, out):
+@contextlib.contextmanager
+def warm_workers():
     from wetlands_runtime import EnvironmentManager
 
-    with EnvironmentManager() as manager:
+    with EnvironmentManager() as manager, tempfile.TemporaryDirectory() as folder:
         env = manager.main_environment
         env.launch(max_workers=2, threads=1)
+        filter_tiles(env, np.ones((64, 64), np.float32), 8, new_store(folder, (64, 64)))
+        yield env
 
-        def run(source, tile, out):
-            env.map_tiles("scipy.ndimage", "gaussian_filter", source, tile, REACH, out, args=SIGMA)
 
-        run(np.ones((64, 64), np.float32), 8, None)
-        return timed(run, source, tile_for(source), out)[0]
+def filter_tiles(env, source, tile, out, where=None):
+    env.map_tiles("scipy.ndimage", "gaussian_filter", source, tile, REACH, out, args=SIGMA, where=where)
+
+
+def by_tiles(source, out):
+    with warm_workers() as env:
+        return timed(filter_tiles, env, source, tile_for(source), out)[0]
+
+
+def all_of_a_hundred_tiles(source, out):
+    with warm_workers() as env:
+        return timed(filter_tiles, env, source, source.shape[0] // 10, out)[0]
+
+
+def ten_of_a_hundred_tiles(source, out):
+    with warm_workers() as env:
+        return timed(filter_tiles, env, source, source.shape[0] // 10, out, np.eye(10, dtype=bool))[0]
+
+
+def bright_objects(tile):
+    return ndimage.label(tile.sum(axis=0, dtype=np.uint16) > 600)[0]
+
+
+def into_labels(source, out):
+    with warm_workers() as env:
+        tile, options = min(2048, source.shape[1] // 2), {"axes": "cyx->yx", "labels": True}
+        return timed(lambda: env.map_tiles(__file__, "bright_objects", source, tile, 32, out, **options))[0]
 
 
 def by_dask(source, out):
@@ -59,8 +86,9 @@ def by_dask(source, out):
         return timed(lambda: filtered(image).store(out, lock=False))[0]
 
 
-def new_store(path, shape, fill=0):
-    return zarr.create(store=path, shape=shape, chunks=(CHUNK, CHUNK), dtype=np.float32, fill_value=fill)
+def new_store(path, shape, fill=0, dtype=np.float32):
+    chunks = (1, CHUNK, CHUNK)[-len(shape) :]
+    return zarr.create(store=path, shape=shape, chunks=chunks, dtype=dtype, fill_value=fill)
 
 
 def write_image(path, side):
@@ -71,11 +99,21 @@ def write_image(path, side):
         store[top : top + CHUNK] = np.roll(strip, 7 * number, axis=1)
 
 
-def measure(contender, path):
+def write_cells(path, side):
+    """Three noisy channels of uint16 with a disc every 40 pixels. Returns how many discs there are."""
+    length = math.ceil(side * (2 / 3) ** 0.5 / 40) * 40
+    store = new_store(path, (3, length, length), dtype=np.uint16)
+    noise = np.random.default_rng(0).poisson(100, (3, CHUNK, length)).astype(np.uint16)
+    for top in range(0, length, CHUNK):
+        y, x = np.ogrid[top : min(top + CHUNK, length), :length]
+        discs = (y % 40 - 20) ** 2 < 12**2 - (x % 40 - 20) ** 2
+        store[:, top : top + CHUNK] = noise[:, : len(discs)] + discs * np.uint16(200)
+    return (length // 40) ** 2
+
+
+def run_alone(contender, path, out_path):
     """The seconds that it takes, and its peak memory."""
-    source, out_path = zarr.open(path, mode="r"), f"{path}.out"
-    out = new_store(out_path, source.shape)
-    command, peak = [sys.executable, __file__, contender.__name__, path, out_path], 0
+    command, peak = [sys.executable, __file__, "--contender", contender.__name__, path, out_path], 0
     with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as program:
         while program.poll() is None:
             with contextlib.suppress(psutil.NoSuchProcess):
@@ -83,7 +121,14 @@ def measure(contender, path):
                 peak = max(peak, sum(process.memory_info().rss for process in tree))
             with contextlib.suppress(psutil.TimeoutExpired):
                 program.wait(0.1)
-        seconds = float(program.stdout.read())
+        return float(program.stdout.read()), peak
+
+
+def measure(contender, path):
+    """The same for a filter, whose result is checked."""
+    source, out_path = zarr.open(path, mode="r"), f"{path}.out"
+    out = new_store(out_path, source.shape)
+    seconds, peak = run_alone(contender, path, out_path)
     tile = tile_for(source)
     for corner in (tile, source.shape[0] - tile):  # where four tiles meet
         around = np.s_[corner - 100 : corner + 100, tile - 100 : tile + 100]
@@ -105,7 +150,7 @@ def gaussian(_=None, side=SIDE):
             duration(ours),
             against,
             ours / theirs,
-            0.8,
+            0.7,
         )
         against = f"1 GiB; dask took {their_peak / MIB:.0f} MiB"
         yield "its peak memory, all processes", f"{our_peak / MIB:.0f} MiB", against, our_peak / 1024 / MIB, 1
@@ -116,9 +161,39 @@ def gaussian(_=None, side=SIDE):
         yield what, f"{tenfold / MIB:.0f} MiB", f"at {size}, {once / MIB:.0f} MiB", tenfold / once, FLAT
 
 
+def labelling(_=None, side=SIDE):
+    with tempfile.TemporaryDirectory() as folder:
+        path, out_path = os.path.join(folder, "cells"), os.path.join(folder, "labels")
+        count, source = write_cells(path, side), zarr.open(path, mode="r")
+        out = new_store(out_path, source.shape[1:], dtype=np.uint32)
+        _, peak = run_alone(into_labels, path, out_path)
+        # Labels are numbered row by row, so the last row of discs shows that none was lost or cut.
+        last = out[-20, 20::40]
+        check(np.array_equal(last, np.arange(count - len(last), count) + 1))
+    size = f"{source.nbytes / 1024 / MIB:.3g} GiB"
+    what = f"peak memory of all processes, three-channel {size} store to {count:,} labels"
+    yield what, f"{peak / MIB:.0f} MiB", "1 GiB", peak / 1024 / MIB, 1
+
+
+def masked(_=None, side=SIDE):
+    side = 10 * CHUNK * max(side // (16 * CHUNK), 1)  # a hundred tiles of whole chunks
+    with tempfile.TemporaryDirectory() as folder:
+        path, times = os.path.join(folder, "image"), []
+        write_image(path, side)
+        source, tile = zarr.open(path, mode="r"), side // 10
+        for contender, count in ((all_of_a_hundred_tiles, 100), (ten_of_a_hundred_tiles, 10)):
+            out = new_store(out_path := os.path.join(folder, str(count)), source.shape)
+            times.append(run_alone(contender, path, out_path)[0])
+            check(np.count_nonzero(out[::tile, ::tile]) == count)
+    what = f"Gaussian filter of {source.nbytes / 1024 / MIB:.2g} GiB, `where` keeping a tenth of the tiles"
+    yield what, duration(times[1]), f"all tiles, {duration(times[0])}", times[1] / times[0], 0.2
+
+
 if __name__ == "__main__":
-    if len(sys.argv) == 4:
-        print(globals()[sys.argv[1]](zarr.open(sys.argv[2], mode="r"), zarr.open(sys.argv[3], mode="r+")))
+    words, measurements = sys.argv[1:], [gaussian, labelling, masked]
+    if words[:1] == ["--contender"]:
+        print(globals()[words[1]](zarr.open(words[2], mode="r"), zarr.open(words[3], mode="r+")))
     else:
-        for row in gaussian(None, *map(int, sys.argv[1:])):
-            print(*row, sep="; ", flush=True)
+        for measurement in [each for each in measurements if each.__name__ in words] or measurements:
+            for row in measurement(None, *map(int, filter(str.isdigit, words))):
+                print(*row, sep="; ", flush=True)
