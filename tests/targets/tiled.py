@@ -86,3 +86,53 @@ def held_from(tile, first, gate, place, task, polite=False):
                 return tile * 0 - 1
             time.sleep(0.01)
     return tile + 1
+
+
+def right_only_near_the_core(cells, tile, reach, damage, place):
+    """The true labels under other numbers, up to `reach` pixels past the core, and nonsense further out."""
+    near = tuple(
+        slice(max(core.start - seen.start - reach, 0), core.stop - seen.start + reach)
+        for core, seen in zip(place.core, place.seen)
+    )
+    random = np.random.default_rng(place.index)
+    numbers = np.append(0, random.permutation(cells.max()) + 1)
+    # Two adjacent tiles that both took two cells for one would show just what an object in two parts does.
+    if damage == "merged" and any(core.start // tile % 2 for core in place.core):
+        damage = "split"
+    labels = {
+        "cleared": cells * 0,
+        "merged": (cells > 0) * numbers[cells[near].max()],
+        "split": np.where(cells > 0, cells + len(numbers), 0),
+        "shifted": np.roll(numbers[cells], 2, axis=tuple(range(cells.ndim))),
+        "noise": random.integers(0, len(numbers), cells.shape),
+    }[damage]
+    labels[near] = numbers[cells[near]]
+    return labels
+
+
+def with_shaky_outlines(cells, place):
+    """As a model would draw them: in each tile, a tenth of the pixels take a neighbour's label."""
+    random = np.random.default_rng(place.index)
+    steps = random.integers(-1, 2, (cells.ndim, *cells.shape)) * (random.random(cells.shape) < 0.1)
+    return cells[tuple(at.clip(0, n - 1) for at, n in zip(np.indices(cells.shape) + steps, cells.shape))]
+
+
+def split_by_watershed(mask):
+    from scipy import ndimage
+    from skimage.segmentation import watershed
+
+    distance = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 1)
+    seeds = mask & (distance == ndimage.maximum_filter(distance, 7))
+    return watershed(-distance, ndimage.label(seeds, np.ones([3] * mask.ndim))[0], mask=mask)
+
+
+def basins(image):
+    from scipy import ndimage
+    from skimage.segmentation import watershed
+
+    return watershed(ndimage.gaussian_filter(image.astype(float), 1.5))
+
+
+def twice(tile, name):
+    result = globals()[name](tile)
+    return result, result

@@ -35,12 +35,28 @@ def numbered(result: Any, place: Box, core: Box, borders: dict[int, Border]) -> 
 
     pixels = np.repeat(renumbered(values), np.diff(starts, append=inner.size)).reshape(inner.shape)
     runs = {key: BorderRuns(border, at, renumbered(labels)) for key, (border, at, labels) in around.items()}
-    return pixels, TileLabels(starts[first_runs], runs, result.dtype.str)
+    in_borders = np.zeros(len(order), bool)
+    for each in runs.values():
+        in_borders[each.numbers] = True
+    apart = _touching(pixels) if in_borders[1:].sum() > 1 else np.empty((2, 0), np.int64)
+    return pixels, TileLabels(
+        starts[first_runs], runs, apart[:, in_borders[apart].all(axis=0)], result.dtype.str
+    )
 
 
 def seam_first(border: Border) -> list[int]:
     """The order of the axes in a border's runs. Runs are longest if they do not cross the seam."""
     return sorted(range(len(border.sides)), key=lambda axis: not border.sides[axis])
+
+
+def _touching(labels: Any) -> Any:
+    """The pairs of different labels that have a face in common, as two rows."""
+    count, found = int(labels.max()) + 1, []
+    for axis in range(labels.ndim):
+        before, after = (labels[(slice(None),) * axis + (part,)] for part in (slice(-1), slice(1, None)))
+        meet = (before != after) & (np.minimum(before, after) > 0)
+        found.append(before[meet].astype(np.int64) * count + after[meet].astype(np.int64))
+    return np.stack(np.divmod(np.unique(np.concatenate(found)), count))
 
 
 def _runs(array: Any) -> tuple[Any, Any]:

@@ -84,11 +84,13 @@ class TileLabels(NamedTuple):
     Attributes:
         firsts: For each object in the core, its first pixel's place in the flattened core.
         borders: By the neighbour's number.
+        apart: The pairs of objects that touch in the core and both reach a border, as two rows.
         dtype: The dtype of the function's result.
     """
 
     firsts: Any
     borders: dict[int, BorderRuns]
+    apart: Any
     dtype: str
 
 

@@ -49,7 +49,7 @@ class ArrayOutput:
         self._tiling = tiling
         self._axes = tiling.result_axes(names)
         self._reference: dict[str, Any] | None = None
-        if out is not None:
+        if self.array is not None:
             self._take_shape(tuple(map(int, self.array.shape)))
 
     @property

@@ -4,8 +4,8 @@ A tile is believed in its own core. What it says of its neighbour's core is a gu
 distance from the seam, since the tile has less and less context there. Two labels are joined
 
 1. if both tiles draw them alike on both sides of the seam, either in the two layers of pixels that meet
-   there or in the whole border. This alone makes connected components exact, and any labels that are right
-   one pixel past the core;
+   there or in the whole border. The layers make connected components exact, and any labels that are right
+   one pixel past the core. The whole border joins an object whose parts do not touch;
 2. or if a connected piece of each, in its own core, is mostly guessed to be the other;
 3. or, if neither has found a partner, when most of the two together is guessed to be the other. This joins
    a sliver that only one tile sees.
@@ -30,21 +30,26 @@ _SHIFT = 32  # a pair of labels is kept as one number, with our label in the upp
 _LOWER = (1 << _SHIFT) - 1
 
 
-def same_objects(core: Box, ours: BorderRuns, theirs: BorderRuns) -> Any:
-    """The pairs of labels that are one object, as two rows. `core` is that of our tile."""
+def same_objects(core: Box, ours: BorderRuns, theirs: BorderRuns) -> tuple[Any, Any]:
+    """The pairs of labels that are one object, as two rows, and how sure each is. `core` is our tile's.
+
+    Sureness lies between 0 and 1, plus 1 for a pair that is drawn alike at the seam.
+    """
     if ours.border.box != theirs.border.box:
         raise ValueError(
             "the function's results lack different margins in different tiles, so their labels cannot be "
             "joined. Return the same shape for every tile."
         )
     if not ours.numbers.any() or not theirs.numbers.any():
-        return np.empty((2, 0), np.int64)
+        return np.empty((2, 0), np.int64), np.empty(0)
     seam = _Seam(core, ours, theirs)
-    pairs = np.union1d(seam.drawn_alike(seam.depths == 1), seam.drawn_alike(seam.depths > 0))
+    alike_at_seam = seam.drawn_alike(seam.depths == 1)
+    pairs = np.union1d(alike_at_seam, seam.drawn_alike(seam.depths > 0))
     if np.count_nonzero(ours.border.sides) == 1:  # diagonal neighbours share too little for a vote
         pairs = np.union1d(pairs, seam.allowed(seam.mutual_choices()))
         pairs = np.union1d(pairs, seam.allowed(seam.likely_pairs(pairs)))
-    return np.stack([pairs >> _SHIFT, pairs & _LOWER])
+    sureness = np.isin(pairs, alike_at_seam) + 1 - 1 / (1 + seam.weights_of(pairs).min(axis=0))
+    return np.stack([pairs >> _SHIFT, pairs & _LOWER]), sureness
 
 
 class _Seam:
@@ -105,12 +110,16 @@ class _Seam:
     def likely_pairs(self, joined: Any) -> Any:
         """The pairs of rule 3, given those that are joined already."""
         is_free = ~np.isin(self._one, joined >> _SHIFT) & ~np.isin(self._other, joined & _LOWER)
-        runs = np.flatnonzero(self._in_both & is_free)
-        pairs, groups = np.unique(self._pairs[runs], return_inverse=True)
+        pairs = np.unique(self._pairs[self._in_both & is_free])
         ours = np.bincount(self._one, self._weights * self._in_ours)[pairs >> _SHIFT]
         theirs = np.bincount(self._other, self._weights * self._in_theirs)[pairs & _LOWER]
-        agreed = np.bincount(groups, self._weights[runs])
-        return pairs[(ours > 0) & (theirs > 0) & (2 * agreed > ours + theirs)]
+        return pairs[(ours > 0) & (theirs > 0) & (2 * self.weights_of(pairs).sum(axis=0) > ours + theirs)]
+
+    def weights_of(self, pairs: Any) -> Any:
+        """For each core, and each of these sorted pairs, the weight of the pixels with both its labels."""
+        runs = np.isin(self._pairs, pairs)
+        groups, sides = np.searchsorted(pairs, self._pairs[runs]), (self._in_ours, self._in_theirs)
+        return np.stack([np.bincount(groups, (self._weights * side)[runs], len(pairs)) for side in sides])
 
     def allowed(self, pairs: Any) -> Any:
         """The pairs that a pixel at the seam speaks for, and those that reach it with none against them."""

@@ -81,7 +81,7 @@ def run_tile(values: list[Any], function: Callable[..., Any], call: Callable[...
                 parts = [(core, part_of(array, core, place))]
             results[number] = parts
     for out, index, pixels in writes:  # only now, so that a tile that is refused has written nothing
-        out[index] = pixels
+        _spared_the_search(out, pixels)[index] = pixels
     return TileAnswer(results, labels)
 
 
@@ -148,6 +148,17 @@ def _read(source: StoredBox, padding: Padding, key: tuple[str, int]) -> Any:
                 _open_tiffs.clear()
             _open_tiffs[key] = array
     return padding.read(lambda box: np.asarray(array[slices(box)]), source.box)
+
+
+def _spared_the_search(out: Any, pixels: Any) -> Any:
+    """The array to write whole chunks to. zarr 3 compares every pixel with the fill value, to leave out
+    empty chunks. That is needless if the first pixel of each chunk differs.
+    """
+    if not hasattr(out, "with_config") or pixels.dtype.kind not in "iuf" or out.fill_value is None:
+        return out
+    firsts = pixels[tuple(slice(None, None, step) for step in out.chunks)]
+    has_no_empty_chunk = np.all((firsts != out.fill_value) & (firsts == firsts))
+    return out.with_config({"write_empty_chunks": True}) if has_no_empty_chunk else out
 
 
 def _open_for_writing(out: StoredBox) -> tuple[Any, Any] | None:

@@ -149,17 +149,16 @@ def test_every_combination_gives_what_the_function_gives_on_the_whole_image(env,
     check()
 
 
-@pytest.mark.parametrize("mode", MODES)
-def test_padded_tiles_are_all_of_one_size_and_as_if_cut_from_the_padded_image(env, mode):
+def test_padded_tiles_are_all_of_one_size_and_as_if_cut_from_the_padded_image(env):
     image = IMAGE[:5, :11].astype(">u2")
-    whole = np.pad(image, [(7, 10), (7, 8)], "constant" if mode == "empty" else mode)
-    tiles = env.map_tiles("numpy", "copy", image, 4, 7, list, pad=mode)
-    assert len(tiles) == 6
-    for place, piece in tiles:
-        assert (piece.shape, piece.dtype) == ((18, 18), image.dtype)
-        assert np.array_equal(
-            piece, whole[tuple(slice(each.start + 7, each.stop + 7) for each in place.seen)]
-        )
+    for mode in MODES:
+        whole = np.pad(image, [(7, 10), (7, 8)], "constant" if mode == "empty" else mode)
+        tiles = env.map_tiles("numpy", "copy", image, 4, 7, list, pad=mode)
+        assert [(piece.shape, piece.dtype) for _, piece in tiles] == [((18, 18), image.dtype)] * 6
+        for place, piece in tiles:
+            assert np.array_equal(piece, whole[tuple(slice(s.start + 7, s.stop + 7) for s in place.seen)]), (
+                mode
+            )
 
 
 def test_one_number_cuts_only_the_axes_that_every_array_has(env):
@@ -234,9 +233,8 @@ def test_place_is_given_only_to_a_function_that_asks_for_it(env):
     assert last("place_and_task", args=5) == (5, "RemoteTaskHandle")
 
 
-@pytest.mark.parametrize(
-    ("shape", "options", "message"),
-    [
+def test_a_result_of_the_wrong_shape_names_the_argument_that_would_allow_it(env):
+    for shape, options, message in [
         ((12,), {}, r'shape \(12, 12\), overlap included, or name the axes .* axes="yxc->yx"'),
         ((3, 12, 12), {}, 'axes="yx->cyx"'),
         ((24, 24), {}, "scale by a factor of 2"),
@@ -248,11 +246,9 @@ def test_place_is_given_only_to_a_function_that_asks_for_it(env):
         ((2, 12, 12), {"axes": "yx->kyx", "out": np.zeros((3, 12, 12))}, r"shape \(3, 12, 12\)"),
         ((), {}, "out=list"),
         ((12, 12), {"axes": "yx->yx,yx"}, "a tuple of 2"),
-    ],
-)
-def test_a_result_of_the_wrong_shape_names_the_argument_that_would_allow_it(env, shape, options, message):
-    with pytest.raises(ExecutionException, match=message):
-        env.map_tiles(TILED, "with_shape", IMAGE[:, :12], 12, args=[shape], **options)
+    ]:
+        with pytest.raises(ExecutionException, match=message):
+            env.map_tiles(TILED, "with_shape", IMAGE[:, :12], 12, args=[shape], **options)
 
 
 def test_results_that_disagree_or_were_not_announced_are_refused(env):

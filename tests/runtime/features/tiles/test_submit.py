@@ -1,0 +1,90 @@
+"""`submit_tiles`: progress, cancelling and failures."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from targets import everyday, tiled
+
+from wetlands_runtime import ExecutionException, TaskEventType, TaskStatus
+
+from support import wait_until
+
+IMAGE = np.arange(64).reshape(8, 8)
+
+
+def held(env, gate, first, out=None, **options):
+    """A task of 16 tiles, which has got as far as the tile with that number."""
+    task = env.submit_tiles(
+        tiled.__file__, "held_from", IMAGE, 2, out=out, args=(first, str(gate)), **options
+    )
+    wait_until(lambda: task.current == first and gate.with_suffix(".reached").exists())
+    return task
+
+
+def test_the_task_counts_tiles_and_gives_the_result(env, tmp_path):
+    task, heard = held(env, tmp_path / "gate", 3), []
+    task.listen(lambda event: heard.append((event.type, event.task.current)))
+    assert (task.status, task.maximum, task.progress) == (TaskStatus.RUNNING, 16, 3 / 16)
+    (tmp_path / "gate").touch()
+    assert np.array_equal(task.future.result(60), IMAGE + 1)
+    wait_until(lambda: heard[-1:] == [(TaskEventType.COMPLETION, 16)])
+    assert heard[0][0] is TaskEventType.UPDATE and heard == sorted(heard, key=lambda each: each[1])
+    masked = env.submit_tiles("numpy", "sum", IMAGE, 2, out=list, where=np.eye(4)).wait_for()
+    assert (masked.current, masked.maximum, len(masked.result)) == (4, 4, 4)
+
+
+@pytest.mark.parametrize("how", ["waiting", "forced"])
+def test_cancelling_starts_no_more_tiles_and_keeps_the_finished_ones(env, tmp_path, how):
+    np.save(tmp_path / "out.npy", IMAGE * 0)
+    out = np.load(tmp_path / "out.npy", "r+")
+    task = held(env, tmp_path / "gate", 4, out, kwargs={"polite": how == "polite"})
+    task.cancel(force=how == "forced", grace=0)
+    if how == "waiting":
+        (tmp_path / "gate").touch()
+    assert task.wait_for(60).status is TaskStatus.CANCELED
+    assert np.array_equal(out[:2], IMAGE[:2] + 1)
+    assert not out[4:].any() and (how == "waiting" or not out[2:].any())
+    assert np.array_equal(env.map_tiles("numpy", "copy", IMAGE, 4), IMAGE)
+
+
+def test_the_labels_of_a_canceled_task_are_joined(env, tmp_path):
+    out, gate = np.zeros((8, 8), "u2"), tmp_path / "gate"
+    task = env.submit_tiles(
+        tiled.__file__, "held_from", IMAGE % 8 // 3, 2, 1, out, (4, str(gate)), labels=True
+    )
+    wait_until(lambda: task.current == 4)
+    task.cancel(force=True, grace=0)
+    task.wait_for(60)
+    assert out[:3].tolist() == [[1, 1, 1, 2, 2, 2, 3, 3]] * 2 + [[0] * 8]
+
+
+def test_bad_arguments_raise_at_once_and_a_bad_tile_fails_the_task(env):
+    with pytest.raises(ValueError, match="tile is 0"):
+        env.submit_tiles("numpy", "copy", IMAGE, 0)
+    task = env.submit_tiles(everyday.__file__, "fail_on", IMAGE, 2, args=4)
+    with pytest.raises(ExecutionException, match=r"bad tile \[tile 2 "):
+        task.wait_for()
+    assert (task.status, task.exception.index) == (TaskStatus.FAILED, 2)
+
+
+def test_exit_ends_the_task(env, tmp_path):
+    task = held(env, tmp_path / "gate", 2, kwargs={"polite": True})
+    env.exit()
+    assert task.wait_for(60, check=False).status in (TaskStatus.CANCELED, TaskStatus.FAILED)
+    assert not env.launched()
+
+
+def test_a_finished_task_keeps_no_image(env):
+    image = IMAGE % 3 > 0
+    expected, reference = ndimage.label(image)[0], weakref.ref(image)
+    gc.disable()
+    try:
+        task = env.submit_tiles(everyday.__file__, "components", image, 3, 1, labels=True).wait_for()
+        del image
+        wait_until(lambda: reference() is None)
+    finally:
+        gc.enable()
+    assert np.array_equal(task.result, expected)
