@@ -107,6 +107,8 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         retries: int = 0,
         threads: int | None = None,
         max_tasks_per_worker: int | None = None,
+        reload: bool = False,
+        post_mortem: bool = False,
     ) -> None:
         """Start the workers, and return when they are ready.
 
@@ -127,6 +129,8 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
             retries: The default for calls that do not give `retries`.
             threads: How many threads BLAS, OpenMP and numba may use in each worker.
             max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks.
+            reload: Replace a worker before its next call if a file of yours that it imported was edited.
+            post_mortem: When a function raises, open pdb where it raised before the call fails.
 
         Raises:
             ExecutionException: A worker could not start. The message has its standard error.
@@ -153,6 +157,8 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         retries: int = 0,
         threads: int | None = None,
         max_tasks_per_worker: int | None = None,
+        reload: bool = False,
+        post_mortem: bool = False,
     ) -> Task[Environment]:
         """Do a `launch` with the same arguments in the background, so that a window does not freeze.
 

@@ -16,6 +16,18 @@ def launch_options(
         from ..features.context.variables import ContextVariables
 
         features.append(ContextVariables(variables))
+    if _is_on("reload", others):
+        from ..features.reloading.reloading import Reloading
+
+        if others["in_process"]:
+            raise ValueError(
+                "launch: reload replaces worker processes, and in_process has none. Leave out one of the two."
+            )
+        features.append(Reloading())
+    if _is_on("post_mortem", others):
+        from ..features.debugging.post_mortem import PostMortem
+
+        features.append(PostMortem())
     if others["cluster"] is not None:
         others["pool_class"] = "wetlands_runtime.cluster:ClusterPool"
     options = LaunchOptions(additional_activate_commands or None, features=tuple(features), **others)
@@ -25,3 +37,10 @@ def launch_options(
             "in_process. Use manager.main_environment."
         )
     return options
+
+
+def _is_on(name: str, arguments: dict[str, Any]) -> bool:
+    """Take a switch out of the arguments."""
+    if not isinstance(value := arguments.pop(name), bool):
+        raise ValueError(f"launch: {name} is {value!r}. It must be True or False.")
+    return value

@@ -1,0 +1,1 @@
+"""pdb in a worker, with its prompt at the host."""

@@ -1,0 +1,1 @@
+"""`launch(reload=True)`: after an edit, the next call runs the new code."""
