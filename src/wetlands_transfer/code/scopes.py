@@ -52,8 +52,9 @@ def describe(target: object, directory: str | None, *, remote: bool = False) -> 
 
     `directory` is the working directory, on which relative entries of `sys.path` depend.
     """
+    entries = tuple([entry for entry in sys.path if isinstance(entry, str)])  # `import` passes over the rest
     if isinstance(target, str):
-        return _describe(target, None, (), tuple(sys.path), directory) if target else ""
+        return _describe(target, None, (), entries, directory) if target else ""
     while isinstance(target, functools.partial):
         target = target.func
     imports = tuple(sorted(set(_imported_inside(target, set())))) if remote else ()
@@ -62,12 +63,12 @@ def describe(target: object, directory: str | None, *, remote: bool = False) -> 
     name = getattr(target, "__module__", None)
     names = getattr(sys.modules.get(name), "__dict__", {}) if isinstance(name, str) else {}
     name = getattr(names.get("__spec__"), "name", None) or names.get("__name__") or "__main__"
-    return _describe(str(name), str(names.get("__file__") or ""), imports, tuple(sys.path), directory)
+    return _describe(str(name), str(names.get("__file__") or ""), imports, entries, directory)
 
 
 @functools.lru_cache(maxsize=256)
 def _describe(
-    target: str, file: str | None, imports: tuple[str, ...], entries: tuple[object, ...], directory: object
+    target: str, file: str | None, imports: tuple[str, ...], entries: tuple[str, ...], directory: object
 ) -> str:
     """`file` is that of a callable's module, and None for a path or a name."""
     search = _search(tuple(entry for entry in entries if entry not in folders.on_path), directory)
@@ -79,7 +80,7 @@ def _describe(
 
 
 @functools.lru_cache(maxsize=4)
-def _search(entries: tuple[object, ...], directory: object) -> search_path.SearchPath:
+def _search(entries: tuple[str, ...], directory: object) -> search_path.SearchPath:
     return search_path.read(entries)
 
 

@@ -51,8 +51,8 @@ class SearchPath(NamedTuple):
     own: list[str]
 
 
-def read(entries: Iterable[object]) -> SearchPath:
-    written = [entry for entry in entries if isinstance(entry, str)]
+def read(entries: Iterable[str]) -> SearchPath:
+    written = list(entries)
     real = _real(written)
     sites = [
         folder for folder in dict.fromkeys(real) if site_above(folder) == folder or _has_metadata(folder)
