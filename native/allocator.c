@@ -1,23 +1,22 @@
 /* A NumPy allocator (NEP 49) that serves large arrays from reused segments. memory/allocator.py drives it.
  *
  * - A block is handed over only after NumPy has freed it, which proves that nothing here can reach it.
- * - When in doubt, a request goes to NumPy's own allocator.
+ * - When in doubt, a request goes to NumPy's own allocator, and its block records why.
  * - NumPy may call from any thread, with or without the GIL. Its own allocator is never called under our lock.
- * - A block that is in use at a fork turns copy-on-write in parent and child, and is never used again.
+ * - A block that is in use at a fork is neither handed over nor used again.
  */
 #include "native.h"
 
-#include <pthread.h>
+#include <math.h>
+#include <search.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <time.h>
-#include <unistd.h>
 
 #define MIN_BYTES ((size_t)512 << 10)
 #define MAX_BYTES ((size_t)1 << (8 * sizeof(size_t) - 18))
-#define MAX_BLOCKS 128
-#define SPARE_BYTES ((int64_t)64 << 20)
-#define SAMPLES 8
+#define TRIAL_BYTES (32 * MIB) /* in all, for arrays of which we cannot foresee whether they will be written */
+#define PIECE_BYTES (8 * MIB)
 
 typedef struct {
     void *context;
@@ -33,205 +32,216 @@ typedef struct {
     Allocator allocator;
 } Handler;
 
-typedef enum {
-    IDLE,   /* for reuse, once no receiver has a view of it */
-    IN_USE, /* an array's */
-    FREED,  /* NumPy has freed it while it was pinned */
-    SENT,   /* a payload names it */
-} State;
-
-typedef struct {
-    Segment segment;
-    State state;
-    int pins;
-    size_t size;
-    double used_at;
-} Block;
-
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static Block blocks[MAX_BLOCKS];
-static int block_count; /* how many we may use; none in a forked child */
-static size_t budget;   /* for blocks that no receiver holds */
-static uint64_t next_token;
 static Allocator numpys;
-static int is_eager = 1;
-/* By power of two: how many arrays NumPy's allocator served that turned out to be written. */
-static int credits[64];
+static void *in_use; /* a search tree of the blocks that arrays have, by address */
+static size_t bytes_on_trial;
+static int is_forked_child;
 
-#define EACH_BLOCK(block) for (Block *block = blocks; block < blocks + MAX_BLOCKS; block++) if (block->segment.data)
+static const char FORKED[] = "it was alive when the worker forked";
+static const char RESIZED[] = "it was resized in place";
+static const char *const NOT_FORESEEN[] = {
+    [FILLED] = "this system has no huge pages for segments, and no array of its size had been freed before",
+    [EMPTY] = "it began as np.empty, on a line whose arrays had not been seen to be written in full",
+    [ZEROS] = "it began as np.zeros, on a line whose arrays had not been seen to be written in full",
+};
 
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + time.tv_nsec / 1e9;
+static int is_large(size_t size) { return size >= MIN_BYTES && size <= MAX_BYTES && !is_forked_child; }
+
+static int compare(const void *one, const void *other) {
+    uintptr_t first = (uintptr_t)((const Block *)one)->data, second = (uintptr_t)((const Block *)other)->data;
+    return (first > second) - (first < second);
 }
-
-static int power_for(size_t size) { return 64 - __builtin_clzll(size - 1); }
-
-static int is_spare(const Block *block) { return block->state == IDLE && segment_is_free(&block->segment); }
 
 static Block *block_at(const void *data) {
-    EACH_BLOCK(block) if (block->segment.data == data && block->state == IN_USE) return block;
-    return NULL;
+    Block key = {.data = (char *)data}, **found = tfind(&key, &in_use, compare);
+    return found ? *found : NULL;
 }
 
-static void set_idle(Block *block) {
-    block->state = IDLE;
-    block->used_at = now();
-    if (block->segment.fd < 0) segment_forget(&block->segment);
-}
-
-static Block *oldest_idle(int must_be_spare) {
-    Block *oldest = NULL;
-    EACH_BLOCK(block)
-        if ((must_be_spare ? is_spare(block) : block->state == IDLE) && (!oldest || block->used_at < oldest->used_at))
-            oldest = block;
-    return oldest;
-}
-
-/* Drop spare blocks until `more` bytes fit the budget, and say whether they do. */
-static int fit_budget(size_t more) {
-    size_t busy = more, spare = 0;
-    EACH_BLOCK(block) {
-        if (block->state != IDLE) busy += block->segment.populated;
-        if (is_spare(block)) spare += block->segment.populated;
+/* Say whether there was the memory to do so. */
+static int enter(Block *block) {
+    Block **entry = tsearch(block, &in_use, compare);
+    if (entry && *entry != block) { /* NumPy's memory, which was freed without our knowledge */
+        free(*entry);
+        *entry = block;
     }
-    if (more && busy > budget) return 0;
-    for (Block *block; busy + spare > budget && (block = oldest_idle(1)); segment_drop(&block->segment))
-        spare -= spare < block->segment.populated ? spare : block->segment.populated;
-    return 1;
+    return entry != NULL;
 }
 
-/* Whoever allocates `more` bytes next, our spare blocks must not be why they are missing. */
-static int has_room(size_t more) {
-    if (more < HUGE_PAGE || available_memory() > 2 * (int64_t)more + SPARE_BYTES) return 1;
-    for (Block *block; (block = oldest_idle(1));) segment_drop(&block->segment);
-    return 0;
-}
-
-static Block *new_block(size_t capacity) {
-    Block *block = blocks;
-    while (block < blocks + block_count && block->segment.data) block++;
-    if (block == blocks + block_count) {
-        if (!(block = oldest_idle(0))) return NULL;
-        segment_drop(&block->segment);
-    }
-    return segment_create(&block->segment, next_token += 2, capacity) ? block : NULL;
-}
-
-/* Return a block for `size` bytes, and in `dirty` how many of them may not be zero.
- *
- * A segment's pages have to be got at once, while NumPy's cost nothing until they are written. So zeros get
- * new pages only in place of an earlier array of their size that was written. */
-static Block *find_block(size_t size, int is_zeros, size_t *dirty) {
-    int power = power_for(size);
-    Block *found = NULL;
-    EACH_BLOCK(block)
-        if (block->segment.capacity == (size_t)1 << power && is_spare(block) && (!found || block->used_at > found->used_at))
-            found = block;
-    size_t have = found ? found->segment.populated : 0;
-    *dirty = have < size ? have : size;
-    if (have < size) {
-        if (found) found->state = IN_USE; /* so that it is not dropped to make room for itself */
-        int may_grow = has_room(size - have) && (credits[power] || (is_eager && !is_zeros)) && fit_budget(size - have);
-        if (found) found->state = IDLE;
-        if (!may_grow || !(found = found ? found : new_block((size_t)1 << power))) return NULL;
-        credits[power] -= credits[power] > 0;
-        is_eager = segment_populate(&found->segment, size);
-    }
-    found->state = IN_USE;
-    found->size = size;
-    return found;
-}
-
-static void *from_segment(size_t size, int is_zeros) {
-    if (size < MIN_BYTES || size > MAX_BYTES || !block_count) return NULL;
-    size_t dirty;
+static void note_numpys(void *data, size_t size, uint64_t site, const char *obstacle) {
+    Block *block = data ? malloc(sizeof *block) : NULL;
+    if (!block) return;
+    *block = (Block){.data = data, .size = size, .site = site, .obstacle = obstacle};
     pthread_mutex_lock(&lock);
-    Block *block = find_block(size, is_zeros, &dirty);
+    if (!enter(block)) free(block);
     pthread_mutex_unlock(&lock);
-    if (block && is_zeros) fill_with_zeros(block->segment.data, dirty);
-    return block ? block->segment.data : NULL;
 }
 
-static int is_written(char *data, size_t size) {
-    uintptr_t page = sysconf(_SC_PAGESIZE);
-    unsigned char resident = 1;
-    for (int sample = 1; sample < 2 * SAMPLES && resident & 1; sample += 2)
-        if (mincore((void *)((uintptr_t)(data + size / (2 * SAMPLES) * sample) & -page), 1, &resident)) return 0;
-    return resident & 1;
-}
-
-/* The size of the block at `data`, or 0 if that is none. Most pointers are ruled out without the lock. */
-static size_t size_of(void *data) {
-    if ((uintptr_t)data % HUGE_PAGE) return 0;
-    pthread_mutex_lock(&lock);
-    Block *block = block_at(data);
-    size_t size = block ? block->size : 0;
-    pthread_mutex_unlock(&lock);
-    return size;
-}
-
-static void release_block(void *data) {
-    pthread_mutex_lock(&lock);
-    Block *block = block_at(data);
+/* NumPy is done with the block. */
+static void leave(Block *block) {
+    tdelete(block, &in_use, compare);
+    if (block->is_on_trial) bytes_on_trial -= block->size;
     if (block->pins)
         block->state = FREED;
     else
         set_idle(block);
+}
+
+static int give_up_idle_blocks(void) {
+    pthread_mutex_lock(&lock);
+    size_t before = mapped_bytes;
+    drop_idle_blocks(INFINITY);
+    int has_helped = mapped_bytes < before;
     pthread_mutex_unlock(&lock);
+    return has_helped;
+}
+
+static void *from_numpy(size_t size, int is_zeros) {
+    void *data = is_zeros ? numpys.calloc(numpys.context, size, 1) : numpys.malloc(numpys.context, size);
+    return data || !give_up_idle_blocks() ? data : from_numpy(size, is_zeros);
+}
+
+/* Zeros on trial only get pages that we have already, since those are all that makes them worth the risk. */
+static Block *from_segment(size_t size, Purpose purpose, uint64_t site, size_t *dirty, const char **obstacle) {
+    Forecast forecast = site ? take_forecast(site) : DENSE;
+    int is_on_trial = forecast == UNKNOWN && bytes_on_trial + size <= TRIAL_BYTES;
+    int may_grow = forecast == DENSE || (purpose == EMPTY && has_huge_pages);
+    Block *block = forecast == DENSE || is_on_trial ? take_block(size, may_grow, dirty, obstacle) : NULL;
+    if (block && enter(block)) {
+        block->site = site;
+        block->is_marked = site && purpose != ZEROS && *dirty == size;
+        block->is_on_trial = is_on_trial;
+        bytes_on_trial += is_on_trial ? size : 0;
+        return block;
+    }
+    if (block) set_idle(block);
+    if (forecast != SPARSE) make_way(size, 0);
+    return NULL;
+}
+
+static void *allocate_large(size_t size, Purpose purpose) {
+    uint64_t site = purpose == FILLED && has_huge_pages ? 0 : site_of_request(purpose, size);
+    const char *obstacle = NOT_FORESEEN[purpose];
+    size_t dirty;
+    pthread_mutex_lock(&lock);
+    Block *block = from_segment(size, purpose, site, &dirty, &obstacle);
+    pthread_mutex_unlock(&lock);
+    if (!block) {
+        void *data = from_numpy(size, purpose == ZEROS);
+        note_numpys(data, size, site, obstacle);
+        return data;
+    }
+    if (block->is_marked)
+        mark_samples(block->data, size);
+    else if (site)
+        fill_with_zeros(block->data, dirty);
+    return block->data;
 }
 
 static void *allocate(void *context, size_t size) {
     (void)context;
-    void *data = from_segment(size, 0);
-    return data ? data : numpys.malloc(numpys.context, size);
+    return is_large(size) ? allocate_large(size, purpose_of_request()) : from_numpy(size, 0);
 }
 
 static void *allocate_zeros(void *context, size_t count, size_t size) {
     (void)context;
     size_t total;
-    void *data = __builtin_mul_overflow(count, size, &total) ? NULL : from_segment(total, 1);
-    return data ? data : numpys.calloc(numpys.context, count, size);
+    if (__builtin_mul_overflow(count, size, &total)) return NULL;
+    return is_large(total) ? allocate_large(total, ZEROS) : from_numpy(total, 1);
+}
+
+static int is_written(const Block *block) {
+    if (!block->segment.data) return are_pages_written(block->data, block->size);
+    return (block->is_marked ? are_marks_overwritten : are_zeros_overwritten)(block->data, block->size);
 }
 
 static void release(void *context, void *data, size_t size) {
     (void)context;
-    if (size_of(data)) {
-        release_block(data);
-        return;
-    }
-    if (data && size >= MIN_BYTES && size <= MAX_BYTES && is_written(data, size)) {
+    int is_ours = 0;
+    if (size >= MIN_BYTES || (uintptr_t)data % HUGE_PAGE == 0) { /* most are ruled out without the lock */
         pthread_mutex_lock(&lock);
-        credits[power_for(size)] += credits[power_for(size)] < SAMPLES;
+        Block *block = block_at(data);
+        if (block) {
+            is_ours = block->segment.data != NULL;
+            if (block->site && !is_forked_child) note_outcome(block->site, is_written(block));
+            note_peak();
+            leave(block);
+        }
         pthread_mutex_unlock(&lock);
     }
-    numpys.free(numpys.context, data, size);
+    if (!is_ours) numpys.free(numpys.context, data, size);
+}
+
+/* Piece by piece, so that the array is never there twice. A piece that cannot be freed goes with the block. */
+static void move_out(Block *block, char *target, size_t size) {
+    int advice = block->segment.is_private ? MADV_DONTNEED : MADV_REMOVE;
+    for (size_t at = 0; at < size; at += PIECE_BYTES) {
+        memcpy(target + at, block->data + at, least(PIECE_BYTES, size - at));
+        if (at + PIECE_BYTES <= size && !block->pins) madvise(block->data + at, PIECE_BYTES, advice);
+    }
+    if (size >= PIECE_BYTES) stop_reusing(block, RESIZED);
 }
 
 /* An array that changes its size moves to NumPy's allocator, which is better at that. */
 static void *reallocate(void *context, void *data, size_t size) {
     (void)context;
-    size_t old_size = size_of(data);
-    if (!old_size) return numpys.realloc(numpys.context, data, size);
-    void *moved = numpys.realloc(numpys.context, NULL, size ? size : 1); /* its malloc needs the GIL */
-    if (moved) {
-        memcpy(moved, data, size < old_size ? size : old_size);
-        release_block(data);
+    pthread_mutex_lock(&lock);
+    Block *block = block_at(data);
+    int is_ours = block && block->segment.data;
+    if (block && size > block->size) make_way(size - block->size, 0);
+    if (block && !is_ours) leave(block);
+    pthread_mutex_unlock(&lock);
+    void *moved;
+    do moved = numpys.realloc(numpys.context, is_ours ? NULL : data, size ? size : 1); /* its malloc needs the GIL */
+    while (!moved && give_up_idle_blocks());
+    if (moved && is_ours) {
+        pthread_mutex_lock(&lock);
+        move_out(block, moved, least(size, block->size));
+        leave(block);
+        pthread_mutex_unlock(&lock);
     }
+    if (is_large(size)) note_numpys(moved, size, 0, RESIZED);
     return moved;
 }
 
-static void before_fork(void) {
-    pthread_mutex_lock(&lock);
-    EACH_BLOCK(block) if (block->state == IN_USE) segment_make_private(&block->segment);
+static void (*visitor)(Block *block);
+
+static void visit(const void *node, VISIT order, int depth) {
+    (void)depth;
+    Block *block = *(Block *const *)node;
+    if ((order == postorder || order == leaf) && block->segment.data) visitor(block);
 }
 
-static void after_fork_in_parent(void) { pthread_mutex_unlock(&lock); }
+static void for_each_segment_in_use(void (*action)(Block *block)) {
+    visitor = action;
+    twalk(in_use, visit);
+}
+
+static void part_before_fork(Block *block) {
+    stop_reusing(block, FORKED);
+    segment_before_fork(&block->segment, block->size);
+}
+
+static void part_in_parent(Block *block) { segment_after_fork_in_parent(&block->segment); }
+
+static void part_in_child(Block *block) { segment_after_fork_in_child(&block->segment); }
+
+static void before_fork(void) {
+    pthread_mutex_lock(&lock);
+    for_each_segment_in_use(part_before_fork);
+}
+
+static void after_fork_in_parent(void) {
+    for_each_segment_in_use(part_in_parent);
+    pthread_mutex_unlock(&lock);
+}
 
 static void after_fork_in_child(void) {
-    block_count = 0;
-    EACH_BLOCK(block) if (block->segment.fd >= 0) segment_forget(&block->segment);
+    is_forked_child = 1;
+    for_each_segment_in_use(part_in_child);
+    EACH_BLOCK(block) {
+        stop_reusing(block, FORKED);
+        segment_forget(&block->segment);
+    }
     pthread_mutex_unlock(&lock);
 }
 
@@ -240,59 +250,85 @@ EXPORT const Handler *wetlands_handler(const Handler *default_handler, uint64_t 
     static const Handler handler = {"wetlands_segments", 1, {NULL, allocate, allocate_zeros, reallocate, release}};
     if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child)) return NULL;
     numpys = default_handler->allocator;
-    next_token = token, budget = bytes, block_count = count < MAX_BLOCKS ? count : MAX_BLOCKS;
+    set_up_blocks(token, bytes, count);
     return &handler;
 }
 
-/* Keep the block that starts at `data` as it is, even once it is freed, if `size` is most of it. Return its
- * number, or -1. */
-EXPORT int wetlands_pin(const void *data, size_t size) {
+/* Why the array that owns `data` cannot be handed over: "" if it can, and NULL if we did not allocate it. */
+EXPORT const char *wetlands_obstacle(const void *data) {
     pthread_mutex_lock(&lock);
     Block *block = block_at(data);
-    int is_fit = block && block->segment.fd >= 0 && size <= block->size && size > block->size / 2;
+    const char *obstacle = !block ? NULL : block->obstacle ? block->obstacle : "";
+    pthread_mutex_unlock(&lock);
+    return obstacle;
+}
+
+/* Keep the block that starts at `data` as it is, even once it is freed, if `size` is most of it. */
+EXPORT Block *wetlands_pin(const void *data, size_t size) {
+    pthread_mutex_lock(&lock);
+    Block *block = block_at(data);
+    int is_fit = block && !block->obstacle && size <= block->size && size > block->size / 2;
     if (is_fit) block->pins++;
     pthread_mutex_unlock(&lock);
-    return is_fit ? block - blocks : -1;
+    return is_fit ? block : NULL;
 }
 
-EXPORT void wetlands_unpin(int number) {
-    pthread_mutex_lock(&lock);
-    Block *block = &blocks[number];
-    if (block->segment.data && !--block->pins && block->state == FREED) set_idle(block);
-    pthread_mutex_unlock(&lock);
+static void withdraw(Block *block) {
+    if (block->state != SENT) return;
+    block->segment.header->generation++;
+    block->state = FREED;
 }
 
-/* If a pinned block has been freed, make it a value of `size` bytes, and give what its payload needs. */
-EXPORT int wetlands_send(int number, size_t size, uint64_t facts[4]) {
+EXPORT void wetlands_unpin(Block *block) {
     pthread_mutex_lock(&lock);
-    Block *block = &blocks[number];
-    int may = block->state == FREED && block->segment.data && block->segment.fd >= 0 && segment_is_free(&block->segment);
-    if (may) {
-        Header *header = segment_header(&block->segment);
-        block->state = SENT;
-        header->nbytes = size;
-        facts[0] = header->token, facts[1] = block->segment.capacity, facts[2] = block->segment.fd;
-        facts[3] = ++header->generation;
+    if (!--block->pins && block->state != IN_USE && !is_forked_child) {
+        withdraw(block);
+        set_idle(block);
     }
     pthread_mutex_unlock(&lock);
-    return may;
+}
+
+/* Make a pinned block a value of `size` bytes, and give what its payload needs. Or else say why not. */
+EXPORT const char *wetlands_send(Block *block, size_t size, uint64_t facts[4]) {
+    Segment *segment = &block->segment;
+    const char *obstacle = NULL;
+    pthread_mutex_lock(&lock);
+    if (block->obstacle)
+        obstacle = block->obstacle;
+    else if (block->state == SENT || (block->pins > 1 && segment->populated >= 2 * size))
+        obstacle = "another array of the result shares its memory";
+    else if (block->state != FREED || !segment_is_free(segment))
+        obstacle = "something in the worker can still reach its memory";
+    else if (!segment_has_descriptor(segment))
+        stop_reusing(block, obstacle = "the task closed the descriptor of its segment");
+    else if (segment->populated >= 2 * size && !segment_trim(segment, size))
+        obstacle = "the system would not free the rest of its segment";
+    else {
+        block->state = SENT;
+        segment->header->nbytes = size;
+        facts[0] = segment->header->token, facts[1] = segment->capacity, facts[2] = segment->fd;
+        facts[3] = ++segment->header->generation;
+    }
+    pthread_mutex_unlock(&lock);
+    return obstacle;
 }
 
 /* End the transfer of a block that is still pinned: its value can no longer be received. */
-EXPORT void wetlands_retire(int number) {
+EXPORT void wetlands_retire(Block *block) {
     pthread_mutex_lock(&lock);
-    Block *block = &blocks[number];
-    if (block->segment.data && block->state == SENT) {
-        segment_header(&block->segment)->generation++;
-        block->state = FREED;
-    }
+    if (!is_forked_child) withdraw(block);
     pthread_mutex_unlock(&lock);
 }
 
-/* Drop the idle blocks that were last used before `cutoff`, or are past the budget. */
 EXPORT void wetlands_expire(double cutoff) {
     pthread_mutex_lock(&lock);
-    EACH_BLOCK(block) if (block->state == IDLE && block->used_at < cutoff) segment_drop(&block->segment);
-    fit_budget(0);
+    drop_idle_blocks(cutoff);
+    pthread_mutex_unlock(&lock);
+}
+
+/* The process is about to fill `size` bytes that do not come from NumPy. */
+EXPORT void wetlands_make_way(size_t size) {
+    pthread_mutex_lock(&lock);
+    make_way(size, 0);
     pthread_mutex_unlock(&lock);
 }

@@ -1,13 +1,13 @@
 /* Share out work on a range of memory among short-lived threads. */
 #include "native.h"
 
-#include <pthread.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 
 #define MAX_THREADS 8                     /* more do not add memory bandwidth */
 #define BYTES_PER_THREAD ((size_t)4 << 20) /* for less, starting a thread costs more than it saves */
+#define STACK_BYTES MIB                    /* the usual eight would count against ulimit -v and -d */
 
 typedef struct {
     Work work;
@@ -17,6 +17,20 @@ typedef struct {
     atomic_size_t next;
     cpu_set_t cores;
 } Job;
+
+/* The thread takes none of the program's signals, except for its own faults. Blocking those would kill the
+ * process, where a handler might have brought the missing page in. */
+int start_thread(pthread_t *thread, pthread_attr_t *attributes, void *(*run)(void *), void *argument) {
+    static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS};
+    sigset_t blocked, before;
+    sigfillset(&blocked);
+    for (size_t index = 0; index < sizeof faults / sizeof *faults; index++) sigdelset(&blocked, faults[index]);
+    pthread_attr_setstacksize(attributes, STACK_BYTES);
+    if (pthread_sigmask(SIG_SETMASK, &blocked, &before) != 0) return 0;
+    int has_started = pthread_create(thread, attributes, run, argument) == 0;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return has_started;
+}
 
 static void take_pieces(Job *job) {
     size_t at;
@@ -42,19 +56,15 @@ void in_parallel(Work work, char *target, const char *source, size_t size) {
         cpu_set_t others = job.cores;
         int core = sched_getcpu();
         if (core >= 0) CPU_CLR(core, &others);
-        sigset_t all, before;
-        sigfillset(&all);
-        pthread_sigmask(SIG_SETMASK, &all, &before);
         pthread_attr_t elsewhere;
         pthread_attr_init(&elsewhere);
 #ifdef __GLIBC__
         pthread_attr_setaffinity_np(&elsewhere, sizeof others, &others);
 #endif
         while (started + 1 < wanted && started + 1 < MAX_THREADS && started < (size_t)CPU_COUNT(&others) &&
-               pthread_create(&helpers[started], &elsewhere, help, &job) == 0)
+               start_thread(&helpers[started], &elsewhere, help, &job))
             started++;
         pthread_attr_destroy(&elsewhere);
-        pthread_sigmask(SIG_SETMASK, &before, NULL);
     }
     take_pieces(&job);
     while (started--) {

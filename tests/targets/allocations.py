@@ -84,6 +84,22 @@ def after_fork(value):
     return array
 
 
+def filled(array, value):
+    array[...] = value
+    return array
+
+
+def behind_a_cache(value):
+    cache = [new(0) for _ in range(140)]
+    return new(value + cache[0][0])
+
+
+def before_a_cache(value):
+    array = new(value, SIZE // 4)
+    cache = [new(0, SIZE // 4) for _ in range(140)]
+    return filled(array, value + cache[0][0])
+
+
 HANDED_OVER = {
     "alone": new,
     "reshaped": lambda value: new(value).reshape(64, -1),
@@ -94,6 +110,8 @@ HANDED_OVER = {
     "in a dict": lambda value: {"image": new(value), "count": np.int64(3), "small": np.zeros(2)},
     "in a named tuple": lambda value: [Pair(new(value), 0.5)],
     "in a dataclass": lambda value: Segmented(new(value), 3),
+    "from a small np.empty": lambda value: filled(np.empty(SIZE, np.uint8), value),
+    "behind a cache": behind_a_cache,
 }
 COPIED = {
     "cached": keeping(lambda array: array),
@@ -108,6 +126,24 @@ COPIED = {
     "shrunk": lambda value: resized(value, SIZE // 4),
     "with a finalizer": with_finalizer,
     "in an object that wipes it": wiping,
+    "before a cache": before_a_cache,
+    "from a large np.empty": lambda value: filled(np.empty(9 * SIZE, np.uint8), value),
+    "over a bytearray": lambda value: filled(np.frombuffer(bytearray(SIZE), np.uint8), value),
+}
+# A part of the reason that each is given.
+REASONS = {
+    **dict.fromkeys(COPIED, "can still reach"),
+    "a small slice": "half of another",
+    "an offset": "starts inside",
+    "stepped": "strided",
+    "from a thread": "another thread",
+    "grown": "resized",
+    "shrunk": "resized",
+    "with a finalizer": "weak reference",
+    "in an object that wipes it": "plain containers",
+    "before a cache": "many more large arrays",
+    "from a large np.empty": "began as np.empty",
+    "over a bytearray": "does not own",
 }
 
 
@@ -136,6 +172,21 @@ def kept_values():
 def twice(value):
     array = new(value)
     return array, array, array[:]
+
+
+def part_and_whole(value):
+    new(0, 4 * SIZE)
+    array = new(value, 3 * SIZE)
+    return array[: 2 * SIZE], array
+
+
+def part_after_a_temporary(value, size):
+    new(0, 4 * SIZE)
+    return new(value, 2 * SIZE + 1)[:size]
+
+
+def by_hand(maker, value, size):
+    return filled(getattr(np, maker)(size, np.uint8), value)
 
 
 def zeros_after_dirt(size):

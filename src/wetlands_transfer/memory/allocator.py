@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextvars
 import ctypes
+import math
 import os
 import sys
 import weakref
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 MIN_BYTES = 512 << 10  # as in allocator.c
 
 _SET_HANDLER, _GET_HANDLER = 304, 305  # in NumPy's table of C functions
+_NEW = 39  # where a type object has its `tp_new`, in pointers
 _CAPSULE_NAME = b"mem_handler"
 _Facts = ctypes.c_uint64 * 4
 
@@ -48,19 +50,37 @@ class _Installed:
             library.add_limit(limit, *map(os.fsencode, texts))
         settings = (backends.new_token(), limits.total_memory() // 4, limits.descriptor_budget() // 2)
         handler = library.handler(open_capsule(default, _CAPSULE_NAME), *settings)
+        if not handler:
+            raise MemoryError("no room for its fork handlers")
         self.library = library
         self.process = int(os.readlink("/proc/self"))  # as in `memfd`
         self.capsule = new_capsule(handler, _CAPSULE_NAME, None)
         self.set_handler = ctypes.PYFUNCTYPE(anything, anything)(table[_SET_HANDLER])
         # Arrays that are freed as the interpreter ends still open the capsule, which borrows its name.
         ctypes.pythonapi.Py_IncRef(anything(_CAPSULE_NAME))
+        contextvars.Context().run(self._show_makers, core)
+
+    def _show_makers(self, core: Any) -> None:
+        """Tell `native/callers.c` which functions make arrays that may never be written."""
+        function_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
+            ("PyCFunction_GetFunction", ctypes.pythonapi)
+        )
+        new = ctypes.cast(id(core.ndarray), ctypes.POINTER(ctypes.c_void_p))[_NEW]
+        makers = (ctypes.c_void_p * 3)(function_of(core.empty), function_of(core.empty_like), new)
+        self.library.set_makers(
+            makers, vars(sys.modules[core.__name__.replace("_multiarray_umath", "numeric")])
+        )
+        self.set_handler(self.capsule)
+        core.empty(MIN_BYTES, "u1")  # by which it learns whether it can recognize them in this NumPy
+        self.library.expire(math.inf)
 
     def expire(self, cutoff: float) -> bool:
         self.library.expire(cutoff)
         return True  # any array may be freed at any time
 
 
-_state: _Installed | str | None = None  # or why it cannot be; None until NumPy has been imported
+_TOO_EARLY = "NumPy was first imported during this call"
+_state: _Installed | str | None = None  # or why it cannot be; None in a process that is no worker
 
 
 def _obstacle() -> str | None:
@@ -101,11 +121,11 @@ def activate() -> bool:
     False if it is too early, because NumPy has not been imported.
     """
     global _state
-    if _state is None and "numpy" in sys.modules:
-        _state = _install()
+    if _state is None or _state is _TOO_EARLY:
+        _state = _install() if "numpy" in sys.modules else _TOO_EARLY
     if isinstance(_state, _Installed):
         _state.set_handler(_state.capsule)
-    return _state is not None
+    return _state is not _TOO_EARLY
 
 
 def _install() -> _Installed | str:
@@ -118,6 +138,7 @@ def _install() -> _Installed | str:
     except Exception as error:  # such as a module that only calls itself NumPy
         return f"the allocator cannot be installed ({type(error).__name__}: {error})"
     idle.caches.append(installed.expire)
+    idle.before_growth.append(library.make_way)
     idle.watch()
     return installed
 
@@ -125,10 +146,11 @@ def _install() -> _Installed | str:
 class PinnedBlock:
     """The base of a detached array. Its memory stays as it is for as long as this lives."""
 
-    def __init__(self, installed: _Installed, number: int, address: int, nbytes: int) -> None:
+    def __init__(self, installed: _Installed, block: int, address: int, nbytes: int) -> None:
         finalize_last(self)
         self._installed, self._library = installed, installed.library
-        self._number = number
+        self._block = block
+        self.obstacle: str | None = None  # why `hand_over` failed
         self.nbytes = nbytes
         self.__array_interface__ = {
             "version": 3,
@@ -138,12 +160,14 @@ class PinnedBlock:
         }
 
     def __del__(self) -> None:
-        self._library.unpin(self._number)
+        self._library.unpin(self._block)
 
     def hand_over(self) -> dict[str, Any] | None:
-        """What `receiving.receive` needs, or None if NumPy has not freed the memory."""
+        """What `receiving.receive` needs, or None, as when NumPy has not freed the memory."""
         facts = _Facts()
-        if not self._library.send(self._number, self.nbytes, facts):
+        obstacle = self._library.send(self._block, self.nbytes, facts)
+        if obstacle is not None:
+            self.obstacle = obstacle.decode()
             return None
         token, capacity, fd, generation = facts
         return {
@@ -152,25 +176,32 @@ class PinnedBlock:
         }
 
     def retire(self) -> None:
-        self._library.retire(self._number)
+        self._library.retire(self._block)
 
 
 def detach(array: Array) -> Array:
     """An equal array over the same memory, whose base is a `PinnedBlock`; or else the array itself."""
     if not isinstance(_state, _Installed) or array.nbytes <= MIN_BYTES // 2 or not array.flags.forc:
         return array
-    # Dropping it must run nobody's code, which could change the memory before it is copied.
-    np, base = sys.modules["numpy"], array.base
-    if weakref.getweakrefcount(array) or not (
-        base is None or (type(base) is np.ndarray and base.base is None and not weakref.getweakrefcount(base))
-    ):
-        return array
     address = address_of(array)
-    number = _state.library.pin(address, array.nbytes)
-    if number < 0:
+    block = None if _may_run_code(array) else _state.library.pin(address, array.nbytes)
+    if block is None:
         return array
-    detached: Array = Layout.of(array).view(np.asarray(PinnedBlock(_state, number, address, array.nbytes)))
-    return detached
+    pinned = PinnedBlock(_state, block, address, array.nbytes)
+    return Layout.of(array).view(sys.modules["numpy"].asarray(pinned))
+
+
+def _may_run_code(array: Array) -> bool:
+    """Whether dropping it may run somebody's code, which could change the memory before it is copied."""
+    base = array.base
+    return bool(weakref.getweakrefcount(array)) or not (
+        base is None
+        or (
+            type(base) is sys.modules["numpy"].ndarray
+            and base.base is None
+            and not weakref.getweakrefcount(base)
+        )
+    )
 
 
 def block_under(value: Any) -> PinnedBlock | None:
@@ -185,6 +216,24 @@ def why_copied(value: Any) -> str | None:
         return None
     if isinstance(_state, str):
         return _state
-    if block_under(value) is not None:
-        return "something in the worker can still reach its memory"
-    return "it is not the whole of a new array from the allocator, returned alone or in plain containers"
+    if (block := block_under(value)) is not None:
+        return block.obstacle
+    if not value.flags.forc:
+        return "it is a strided view"
+    owner = value
+    while is_array(owner.base):
+        owner = owner.base
+    if not owner.flags.owndata:
+        return "it does not own its memory, which is an argument's, a file's or another library's"
+    if address_of(value) != address_of(owner):
+        return "it starts inside another array"
+    if value.nbytes <= owner.nbytes // 2:
+        return "it is half of another array, or less"
+    obstacle: bytes | None = _state.library.obstacle(address_of(owner))
+    if obstacle is None:
+        return "it was made on another thread, or before the worker's first call that had NumPy"
+    if obstacle:
+        return obstacle.decode()
+    if _may_run_code(value):
+        return "it has a weak reference, or is a view of a subclass's array"
+    return "it is not a call's result, alone or in plain containers of 64 values at most"

@@ -11,6 +11,7 @@ from typing import Any
 from ..arrays import damaged
 from ..errors import NoSpaceError, TransferError
 from ..system.descriptors import fill_standard_streams
+from . import idle
 from .room import check_room
 from .segment import Mapping, Segment, gone
 
@@ -43,7 +44,7 @@ def backend_name() -> str:
 
 def create(capacity: int, nbytes: int) -> tuple[Segment, Mapping]:
     """Make a segment, if there is the memory to fill `nbytes` of it. Reserve a range before writing it."""
-    check_room(nbytes)
+    check_room(nbytes, is_shared=True)
     token = new_token()
     try:
         fill_standard_streams()
@@ -81,13 +82,18 @@ def parse(description: Any) -> tuple[int, int]:
     raise damaged("it names no possible segment")
 
 
-def attach(description: Any, *, private: bool = False, forkable: bool = False) -> tuple[Segment, Mapping]:
-    """Open and map a segment. The caller closes it or keeps it."""
+def attach(description: Any, **how: Any) -> tuple[Segment, Mapping]:
+    """Open a segment, and map it with the options of `Segment.map`. The caller closes it or keeps it."""
     token, capacity = parse(description)
     try:
         fill_standard_streams()
         segment = _BACKENDS[description[2]].open(token, capacity, description[3])
-        mapping = segment.map(private=private, forkable=forkable)
+        try:
+            mapping = segment.map(**how)
+        except NoSpaceError as error:
+            error.__traceback__ = None  # its frames hold what was mapped
+            idle.trim()
+            mapping = segment.map(**how)
     except (TypeError, ValueError) as error:
         raise damaged(f"its segment cannot be located ({error})") from error
     except OSError as error:

@@ -19,13 +19,27 @@ IDLE_SECONDS = 300.0
 # When less than this share of the machine's or the cgroup's memory is free, only so many seconds.
 _WHEN_SHORT = ((1 / 8, 0.5), (1 / 3, 3.0))
 MAX_CACHED = 32  # segments in each cache
+_SHARE_OF_ADDRESSES = 32
 _TICK_SECONDS = 1.0
 
 # Each drops what was last used before the given time, and says whether anything is left.
 caches: list[Callable[[float], bool]] = []
+# Each is told how many bytes the process is about to fill, and may give back as many.
+before_growth: list[Callable[[int], None]] = []
 
 _lock = locks.Lock()
 _stop: threading.Event | None = None  # None while there is no thread
+
+
+def spare_addresses() -> int:
+    """How many addresses a cache may take. Under `ulimit -v`, the program's next array may need most."""
+    return limits.address_room() // _SHARE_OF_ADDRESSES
+
+
+def make_way(nbytes: int) -> None:
+    """Call this before filling or reading memory that is new to the process."""
+    for give_back in before_growth:
+        give_back(min(nbytes, limits.total_memory()))
 
 
 def watch() -> None:

@@ -11,7 +11,7 @@ from typing import Any
 NATIVE_VARIABLE = "WETLANDS_NATIVE"
 
 _PATH = os.path.join(os.path.dirname(os.path.abspath(__file__)), "libwetlands.so")
-_VERSION = 1
+_VERSION = 2
 # For each function: whether it may take long, and so lets go of the GIL; its result; and its arguments.
 _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "version": (False, c_int),
@@ -19,10 +19,13 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "copy": (True, None, c_void_p, c_void_p, c_size_t),
     "add_limit": (False, None, c_int64, c_char_p, c_char_p, c_char_p, c_char_p),
     "handler": (False, c_void_p, c_void_p, c_uint64, c_size_t, c_int),
-    "pin": (False, c_int, c_void_p, c_size_t),
-    "unpin": (False, None, c_int),
-    "send": (False, c_int, c_int, c_size_t, c_void_p),
-    "retire": (False, None, c_int),
+    "set_makers": (False, None, c_void_p, ctypes.py_object),
+    "obstacle": (False, c_char_p, c_void_p),
+    "pin": (False, c_void_p, c_void_p, c_size_t),
+    "unpin": (False, None, c_void_p),
+    "send": (False, c_char_p, c_void_p, c_size_t, c_void_p),
+    "retire": (False, None, c_void_p),
+    "make_way": (True, None, c_size_t),
     "expire": (True, None, c_double),
 }
 

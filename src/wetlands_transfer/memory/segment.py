@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 HEADER_BYTES = 1 << 16  # a whole number of pages on every system
 HUGE_PAGE = 1 << 21
+ABANDONED = (1 << 64) - 1  # as `returned`: the receiver has forked, and the segment is of no more use
 
 
 class Header(ctypes.Structure):
@@ -45,11 +46,36 @@ _view_memory = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssi
 _WRITABLE = 0x200  # PyBUF_WRITE
 
 
+class ForkGuard:
+    """A system's way to keep parent and child apart in the first bytes of a shared mapping.
+
+    Windows, which cannot fork, has none.
+    """
+
+    def make_private(self, nbytes: int) -> bool:
+        """From now on, keep writes from the segment and from forked children. Say whether that worked."""
+        raise NotImplementedError
+
+    def free_segment(self, nbytes: int) -> None:
+        """After that, copy each page and free its original, which would stay beside the copy for good."""
+
+    def copy_for_child(self, nbytes: int) -> None:
+        """If the mapping stays shared, try to make the copy that the child will put in its place."""
+
+    def after_fork_in_parent(self) -> None:
+        """Drop that copy."""
+
+    def after_fork_in_child(self, nbytes: int) -> bool:
+        """Put that copy in place, or else take away access to the bytes. Say whether they can be used."""
+        raise NotImplementedError
+
+
 class Mapping:
     """A range of this process's addresses. It is unmapped when the last reference to it goes."""
 
     address: int
     size: int
+    fork_guard = ForkGuard()
 
     def __init__(self) -> None:
         finalize_last(self)
@@ -68,9 +94,6 @@ class Mapping:
 
     def discard(self) -> None:
         """Free the data at once, even if other processes still map it, where the system has a way."""
-
-    def make_private(self) -> None:
-        """From now on, keep writes from the segment and from forked children."""
 
 
 class MappedBytes:
@@ -113,8 +136,11 @@ class Segment(abc.ABC):
         """The backend's name and the `where` of `open`."""
 
     @abc.abstractmethod
-    def map(self, *, private: bool = False, forkable: bool = False) -> Mapping:
-        """Map it all: for writes of our own if `private`; ready for `make_private` if `forkable`."""
+    def map(self, *, private: bool = False, forkable: bool = False, nbytes: int | None = None) -> Mapping:
+        """Map it: for writes of our own if `private`, and with a `fork_guard` if `forkable`.
+
+        Given `nbytes`, take as few addresses as will do for that much data and the header.
+        """
 
     @abc.abstractmethod
     def close(self) -> None:

@@ -2,9 +2,9 @@
 
 - A segment is written again only when its header says that nobody holds a view of it.
 - In doubt, let go of it: the system frees a segment with its last mapping, so that is always safe.
-  A receiver that was killed, or has forked, never reports back, and its segment simply expires.
+  A receiver that was killed never reports back, and its segment simply expires.
 - Capacities are powers of two, of which only the pages in use are real. So any size finds a segment to
-  reuse, and a value that is kept pins less than twice its size.
+  reuse, and a value that is kept pins less than twice its size. Under `ulimit -v` they are exact.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from typing import Any, Callable
 from ..errors import NoSpaceError
 from ..system import forks, locks
 from ..system.forks import at_fork
-from ..system.limits import descriptor_budget, total_memory
+from ..system.limits import UNLIMITED, address_room, descriptor_budget, total_memory
 from . import backends, copying, idle
 from .room import check_room
-from .segment import HEADER_BYTES, HUGE_PAGE, MappedBytes, Mapping
+from .segment import ABANDONED, HEADER_BYTES, HUGE_PAGE, MappedBytes, Mapping
 
 
 class ReusableSegment:
@@ -36,8 +36,9 @@ class ReusableSegment:
     def grow(self, nbytes: int) -> None:
         if nbytes > self.populated:
             stop = nbytes + -nbytes % (HUGE_PAGE if self.segment.capacity >= HUGE_PAGE else mmap.PAGESIZE)
+            stop = min(stop, self.segment.capacity)
             if self.populated:  # `create` has looked for the first value's room
-                check_room(stop - self.populated)
+                check_room(stop - self.populated, is_shared=True)
             self.segment.reserve(self.populated, stop)
             copying.populate(self.mapping, self.populated, stop)
             self.populated = stop
@@ -114,13 +115,15 @@ def retire(reusable: ReusableSegment) -> None:
     reusable.used_at = time.monotonic()
     with _lock:
         _cache.append(reusable)
-    if len(_cache) > _FEW or reusable.populated > _SMALL_BYTES:  # or else the next tick is soon enough
-        _expire(0.0)
-    idle.watch()
+    is_urgent = len(_cache) > _FEW or reusable.populated > _SMALL_BYTES or address_room() < UNLIMITED
+    if not is_urgent or _expire(0.0):
+        idle.watch()
 
 
 def _take(nbytes: int) -> ReusableSegment:
     capacity = max(HEADER_BYTES, 1 << (nbytes - 1).bit_length())
+    if nbytes > HEADER_BYTES and address_room() < UNLIMITED:
+        capacity = nbytes + -nbytes % HEADER_BYTES
     with _lock:
         reusable = next((s for s in reversed(_cache) if s.segment.capacity == capacity and s.is_free()), None)
         if reusable is not None:
@@ -138,8 +141,16 @@ def _expire(cutoff: float) -> bool:
     with _lock:
         surplus = len(_cache) - min(idle.MAX_CACHED, descriptor_budget() // 2)
         expired = [
-            reusable for index, reusable in enumerate(_cache) if index < surplus or reusable.used_at < cutoff
+            reusable
+            for index, reusable in enumerate(_cache)
+            if index < surplus or reusable.used_at < cutoff or reusable.header.returned == ABANDONED
         ]
+        addresses = idle.spare_addresses()
+        for reusable in reversed(_cache):
+            if reusable.segment.size <= addresses:
+                addresses -= reusable.segment.size
+            elif reusable not in expired:
+                expired.append(reusable)
         room = idle_cap()
         if sum(reusable.populated for reusable in _cache) > room:
             for reusable in reversed(_cache):

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..arrays import Layout, address_of, is_raw_dtype, strided_view
 from ..errors import NoSpaceError, TransferError
-from ..system import locks
+from ..system import limits, locks
 from ..system.forks import at_fork
 from . import backends, copying, idle
 from .segment import HEADER_BYTES, HUGE_PAGE, MappedBytes, Mapping, Segment
@@ -139,7 +139,7 @@ def follow(payload: dict[str, Any]) -> Array:
             segment.keep()
             block = SharedBlock(segment, mapping, maker=False)
             _expire(0.0)
-        if not block._maker and not block.header.dropped:
+        if not block._maker and not block.header.dropped and limits.address_room() == limits.UNLIMITED:
             _cache[token] = (block, time.monotonic())
     if token in _cache:
         idle.watch()

@@ -74,7 +74,7 @@ class WindowsSegment(Segment):
     def _view(self, access: int) -> mmap.mmap:
         return mmap.mmap(-1, self.size, tagname=_name(self.token), access=access)
 
-    def map(self, *, private: bool = False, forkable: bool = False) -> Mapping:
+    def map(self, *, private: bool = False, forkable: bool = False, nbytes: int | None = None) -> Mapping:
         if not private:
             return WindowsMapping(self._view(mmap.ACCESS_WRITE))
         # A tiny section, which exists for as long as any process has a private view.

@@ -1,4 +1,4 @@
-"""How much memory, how many descriptors and how many cores this process may use."""
+"""How much memory, and how many addresses, descriptors and cores, this process may use."""
 
 from __future__ import annotations
 
@@ -7,6 +7,10 @@ import os
 import sys
 from typing import Tuple
 
+if sys.platform != "win32":
+    import resource
+
+UNLIMITED = 1 << 62
 _SAFETY_MARGIN = 16 << 20  # page tables, and whatever else the program is allocating meanwhile
 # The files of a memory cgroup: its limit, its use, and the keys of file cache that the kernel can drop.
 _V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file"))
@@ -24,10 +28,30 @@ def descriptor_budget() -> int:
     """How many descriptors segments may occupy: a quarter, so that the program keeps the rest."""
     if sys.platform == "win32":
         return 1 << 20
-    import resource
-
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return 1 << 20 if limit == resource.RLIM_INFINITY else limit // 4
+
+
+def address_room() -> int:
+    """How many more addresses `ulimit -v` allows, or UNLIMITED."""
+    return _room_under("RLIMIT_AS", 0)
+
+
+def data_room() -> int:
+    """How much more private memory `ulimit -d` allows, or UNLIMITED. Shared memory does not count."""
+    return _room_under("RLIMIT_DATA", 5)
+
+
+def _room_under(name: str, column: int) -> int:
+    if sys.platform != "linux":  # the others do not hold mappings to these limits
+        return UNLIMITED
+    limit = resource.getrlimit(getattr(resource, name))[0]
+    if not 0 <= limit < UNLIMITED:
+        return UNLIMITED
+    try:
+        return limit - int(_read("/proc/self/statm").split()[column]) * resource.getpagesize()
+    except OSError:
+        return limit
 
 
 @functools.lru_cache(maxsize=None)

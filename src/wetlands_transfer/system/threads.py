@@ -10,16 +10,18 @@ import threading
 from collections.abc import Iterable
 from typing import Callable
 
-from .limits import cores
+from .limits import address_room, cores, data_room
 
 _MAX_THREADS = 8  # more do not add memory bandwidth
+# Under ulimit -v or -d, the room that there must be for each helper. Its stack and its heap take 72 MiB.
+_ROOM_FOR_THREAD = 1 << 30
 
 if sys.platform == "linux":
     _current_core = ctypes.CDLL(None).sched_getcpu
 
 
 def most_threads() -> int:
-    return min(cores(), _MAX_THREADS)
+    return min(cores(), _MAX_THREADS, 1 + max(0, min(address_room(), data_room())) // _ROOM_FOR_THREAD)
 
 
 def share_out(jobs: Iterable[Callable[[], object]], threads: int) -> None:

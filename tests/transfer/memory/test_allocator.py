@@ -14,11 +14,13 @@ from wetlands_transfer.values import places
 from support import TARGETS, wait_until
 from support.leaks import mapped_segments
 from support.privileged import run_with_memory_limit
+from support.segments import bytes_in_segments
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the native part is for Linux")
 compiled = pytest.mark.needs("compiler")
 
 ALLOCATIONS = TARGETS.replace("basics", "allocations")
+PEAKS = TARGETS.replace("basics", "peaks")
 KINDS = runpy.run_path(ALLOCATIONS)
 SIZE = KINDS["SIZE"]
 
@@ -47,7 +49,7 @@ def test_results_stay_private_whatever_the_worker_keeps_or_does_next(native, env
     for value, name in enumerate([*KINDS["HANDED_OVER"], *KINDS["COPIED"]], 1):
         result, reason = call(env, "make", name, value)
         assert ("handed over" in reason) == (native and name in KINDS["HANDED_OVER"]), (name, reason)
-        assert native or "WETLANDS_NATIVE is 0" in reason
+        assert (KINDS["REASONS"].get(name, "") if native else "WETLANDS_NATIVE is 0") in reason, name
         array = arrays[name, value] = largest_in(result)
         assert (type(array), array.flags.writeable) == (np.ndarray, True)
         assert array.shape == largest_in(KINDS["make"](name, value)).shape
@@ -65,6 +67,47 @@ def test_the_same_array_arrives_as_one_and_a_view_of_it_as_another(env):
     assert first is second
     first[...] = 4
     assert (view == 3).all()
+
+
+@compiled
+def test_the_reason_for_a_copy_is_true_of_an_argument_and_of_a_first_import(env):
+    task = env.submit("builtins", "eval", "__import__('numpy').ones(1 << 20)").wait_for()
+    assert "first imported during this call" in task.transfers[-1].reason
+    task = env.submit(TARGETS, "identity", task.result).wait_for()
+    assert "an argument's" in task.transfers[-1].reason
+
+
+@compiled
+def test_a_trimmed_result_pins_less_than_twice_its_size_and_costs_no_other_its_end(env):
+    size = SIZE + 4097
+    result, reason = call(env, "part_after_a_temporary", 3, size)
+    assert "handed over" in reason and (result == 3).all()
+    assert size <= bytes_in_segments(env.execute(TARGETS, "pid")) < 2 * size
+    (part, whole), _ = call(env, "part_and_whole", 4)
+    assert (part == 4).all() and (whole == 4).all()
+
+
+@compiled
+@pytest.mark.parametrize("maker", ["empty", "zeros"])
+def test_a_large_array_that_is_filled_by_hand_is_handed_over_from_the_second_call_on(env, maker):
+    for value in range(1, 5):
+        result, reason = call(env, "by_hand", maker, value, 10 * SIZE)
+        assert (result == value).all() and ("handed over" if value > 1 else f"began as np.{maker}") in reason
+
+
+@compiled
+def test_round_trips_take_no_new_pages_once_they_are_warm(env):
+    import resource
+
+    def faults():
+        return env.execute(PEAKS, "faults") + resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+
+    image, counts = np.ones(16 * SIZE + 12345, np.uint8), []
+    for _ in range(8):
+        before = faults()
+        assert env.execute("numpy", "invert", image).min() == 254
+        counts.append(faults() - before)
+    assert counts[0] > 64 and sorted(counts)[4] < 16, counts  # a fault for each huge page would be 32
 
 
 @compiled
@@ -161,6 +204,7 @@ def test_the_oldest_numpy_that_takes_an_allocator(manager, numpy, way):
     result, reason = call(env, "new", 3)
     assert (result == 3).all() and way in reason
     assert not call(env, "zeros_after_dirt", SIZE)[0].any()
+    assert env.execute(PEAKS, "peak_growth", "np.empty_like") < 200 << 20
 
 
 IN_CGROUP = f"""

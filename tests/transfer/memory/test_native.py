@@ -1,8 +1,11 @@
 """The native part copies exactly, and the package installs with it or without it."""
 
+import contextlib
 import os
+import signal
 import subprocess
 import sys
+import threading
 import zipfile
 
 import numpy as np
@@ -12,8 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wetlands_transfer.memory import copying, native
+from wetlands_transfer.system.limits import cores
 
-from support import ROOT, run_program
+from support import ROOT, run_program, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the native part is for Linux")
 
@@ -62,3 +66,31 @@ def test_a_wheel_is_built_from_the_source_archive_with_or_without_a_compiler(tmp
     """
     printed = run_program(program, tmp_path, env={"PYTHONPATH": str(tmp_path / "installed")}).stdout
     assert printed.count("handed over" if compiler == "cc" else "the native part was not built") >= 2
+
+
+@pytest.mark.needs("compiler")
+@pytest.mark.skipif(cores() < 2, reason="one core has no copying threads")
+def test_copying_threads_block_the_programs_signals_but_not_their_own_faults():
+    source, target, stop = np.ones(64 * MIB, np.uint8), np.empty(64 * MIB, np.uint8), threading.Event()
+
+    def copy():
+        while not stop.is_set():
+            copying.copy_array(target, source)
+
+    def mask_of_a_helper():
+        for thread in set(os.listdir("/proc/self/task")) - known:
+            with contextlib.suppress(OSError), open(f"/proc/self/task/{thread}/status") as status:
+                mask = next(int(line.split()[1], 16) for line in status if line.startswith("SigBlk"))
+                # The C library blocks every signal while a thread starts and ends.
+                if mask and not any(mask >> (fault - 1) & 1 for fault in (signal.SIGSEGV, signal.SIGBUS)):
+                    return mask
+        return None
+
+    copier = threading.Thread(target=copy)
+    known = set(os.listdir("/proc/self/task"))
+    copier.start()
+    try:
+        assert wait_until(mask_of_a_helper) >> (signal.SIGINT - 1) & 1
+    finally:
+        stop.set()
+        copier.join()
