@@ -28,7 +28,7 @@ def cross_compiler(platform):
         raise ValueError(f'WETLANDS_WHEEL is {platform!r}. Use "any", or a manylinux or musllinux tag.')
     kind, major, minor, processor = match.groups()
     target = f"{processor}-linux-" + (f"gnu.{major}.{minor}" if kind == "many" else "musl")
-    return [sys.executable, "-m", "ziglang", "cc", "-target", target, "-s", "-Wl,-z,defs"]
+    return [sys.executable, "-m", "ziglang", "cc", "-target", target, "-s", "-Wl,-z,defs", "-lunwind"]
 
 
 class NativeBuild(BuildHookInterface):

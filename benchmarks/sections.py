@@ -6,6 +6,7 @@ Each takes a launched environment, and yields rows as growth.py describes.
 import cluster
 import growth
 import imaging
+import memory
 import tiles
 
 from wetlands_runtime import EnvironmentManager
@@ -20,8 +21,8 @@ SECTIONS = {
     ],
     "Other strategies": [growth.by_file, imaging.by_imageio, imaging.by_zarr, growth.by_plugin],
     "Growth with size": [growth.per_byte, growth.per_item, growth.differing_sizes],
-    "Memory": [growth.extra_copies],
-    "Tiles": [tiles.gaussian],
+    "Memory": [growth.extra_copies, *memory.MEASUREMENTS],
+    "Tiles": [tiles.gaussian, tiles.labelling, tiles.masked],
     "On a cluster": [cluster.against_dask],
 }
 
