@@ -109,6 +109,9 @@ def _mark_of(image: Any) -> str:
     places = [
         None if page is None else (page.parent.filehandle.name, int(page.dataoffsets[0])) for page in pages
     ]
+    name, start = places[0] or ("", 0)
+    if places == [(name, start + number * image.keyframe.nbytes) for number in range(len(places))]:
+        del places[1:]  # as another version of tifffile would have said
     return hashlib.sha256(json.dumps(places).encode()).hexdigest()
 
 

@@ -42,16 +42,28 @@ def refer(node: Any) -> dict[str, Any] | None:
     }
 
 
+def innermost_store(node: Any) -> Any:
+    """What holds the chunks of an array or a group, under any caches and other wrappers."""
+    store = node.chunk_store if zarr_copies.is_zarr_2() else node.store
+    while not tiff_stores.is_of_tifffile(store):
+        inner = (getattr(store, name, None) for name in ("_store", "_mutable_mapping", "_store_dict"))
+        if (found := next((each for each in inner if each is not None), store)) is store:
+            break
+        store = found
+    return store
+
+
 def location_of(node: Any) -> str | None:
     """The folder or the file that holds an array or a group, even if it cannot go by reference."""
     if not _is_node(node):
         return None
-    store = node.chunk_store if zarr_copies.is_zarr_2() else node.store
-    store = getattr(store, "_mutable_mapping", store)
+    store = innermost_store(node)
     if tiff_stores.is_tiff_store(store):
         return tiff_stores.file_of(store)
-    root = _root_of(store)
-    return root and os.path.abspath(root if os.path.isfile(root) else os.path.join(root, node.path))
+    root = getattr(store, "root", None) or getattr(store, "path", None)
+    if not isinstance(root, (str, os.PathLike)) or (hasattr(store, "fs") and not _is_local(store.fs)):
+        return None
+    return str(os.path.realpath(root if os.path.isfile(root) else os.path.join(root, node.path)))
 
 
 def follow(payload: dict[str, Any]) -> Any:
@@ -147,6 +159,10 @@ def _stored(node: Any) -> tuple[Any, int] | None:
     return inner if tiff_stores.is_of_tifffile(inner) else store, 2
 
 
+def _is_local(file_system: Any) -> bool:
+    return type(getattr(file_system, "sync_fs", file_system)).__name__ == "LocalFileSystem"
+
+
 def _root_of(store: Any) -> str | None:
     """The local path of one of zarr's own stores. A subclass may lay its keys out in any way."""
     kind = type(store).__name__ if type(store).__module__.startswith("zarr.") else None
@@ -155,8 +171,7 @@ def _root_of(store: Any) -> str | None:
     if kind in ("DirectoryStore", "NestedDirectoryStore", "TempStore"):
         on_disk = not store.normalize_keys
     elif kind in ("FSStore", "FsspecStore"):
-        on_disk = type(getattr(store.fs, "sync_fs", store.fs)).__name__ == "LocalFileSystem"
-        on_disk = on_disk and not getattr(store, "normalize_keys", False)
+        on_disk = _is_local(store.fs) and not getattr(store, "normalize_keys", False)
     else:
         on_disk = kind == "ZipStore" and getattr(store, "_zmode", getattr(store, "mode", None)) == "r"
     return os.fspath(store.path) if on_disk and store.path else None

@@ -9,6 +9,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import gc
+import math
 import mmap
 import os
 import pathlib
@@ -22,7 +23,7 @@ from wetlands_transfer.engine import memmaps, zarr_arrays
 
 from .images import is_tensorstore, library_of, xarray_variable
 
-_MAX_OBJECTS = 200_000
+_MAX_OBJECTS = 200_000  # a reader may refer to a whole application; a dask graph is searched to its end
 _MAX_PATH = 4096
 _CODE = (types.ModuleType, type, types.CodeType, types.FrameType, types.BuiltinFunctionType)
 _NUMBERS = (int, float, bool, complex, bytes, slice, type(None))
@@ -56,11 +57,12 @@ class Footprint:
 
     def _search(self, array: Any) -> None:
         queue, seen = collections.deque([array]), {id(array): array}
-        while queue and len(seen) < _MAX_OBJECTS:
+        most = math.inf if hasattr(type(array), "__dask_graph__") else _MAX_OBJECTS
+        while queue:
             # An object that fails when it is looked at, such as a closed file, holds no pixels of ours.
             with contextlib.suppress(Exception):
                 for each in self._look_at(queue.popleft()):
-                    if type(each) not in _NUMBERS and id(each) not in seen:
+                    if type(each) not in _NUMBERS and id(each) not in seen and len(seen) < most:
                         seen[id(each)] = each
                         queue.append(each)
 
@@ -82,7 +84,7 @@ class Footprint:
             return [value.detach().numpy()]
         elif library == "zarr" and kind.__name__ in ("Array", "Group"):
             path = zarr_arrays.location_of(value)
-            self._nodes.append(value) if path is None else self._paths.add(os.path.realpath(path))
+            self._nodes.append(value) if path is None else self._paths.add(path)
         elif library == "h5py" and kind.__name__ in ("Dataset", "Group", "File"):
             self._note_hdf5(value)
         elif is_tensorstore(value):
@@ -91,8 +93,13 @@ class Footprint:
             return [xarray_variable(value)._data]
         elif kind is types.FunctionType:
             named = (value.__globals__.get(name) for name in value.__code__.co_names)
-            data = [each for each in named if type(each) is not types.FunctionType]
-            return [value.__closure__, value.__defaults__, value.__kwdefaults__, *data]
+            # Of the functions that it calls, only those of its own module: the others lead everywhere.
+            own = [
+                each
+                for each in named
+                if type(each) is not types.FunctionType or each.__globals__ is value.__globals__
+            ]
+            return [value.__closure__, value.__defaults__, value.__kwdefaults__, *own]
         else:
             is_reader = type(getattr(kind, "__getitem__", None)) is types.FunctionType and hasattr(
                 value, "shape"
@@ -141,9 +148,8 @@ def _names(text: str, path: str) -> bool:
 
 
 def _is_same_node(one: Any, other: Any) -> bool:
-    """A store in memory shares its entries with its read-only twin. A store at a URL has that as its text."""
+    """A store at a URL has that as its text."""
     paths = sorted(f"{node.path}/".lstrip("/") for node in (one, other))
-    stores = one.store, other.store
-    names = ("_store_dict", "_mutable_mapping")
-    shared = (getattr(stores[0], name, stores[0]) is getattr(stores[1], name, stores[1]) for name in names)
-    return paths[1].startswith(paths[0]) and (any(shared) or str(stores[0]) == str(stores[1]))
+    store, other_store = map(zarr_arrays.innermost_store, (one, other))
+    is_same = store is other_store or (not isinstance(store, dict) and str(store) == str(other_store))
+    return is_same and paths[1].startswith(paths[0])

@@ -115,9 +115,9 @@ class TiledRun:
         written = [Footprint(output.array) for output in self._arrays if not output.is_new]
         with contextlib.ExitStack() as stack:
             for number, source in enumerate(self._sources):
-                is_in_place = any(out.may_change(Footprint(source.array)) for out in written)
-                axes = tiling.image_axes(number)
-                stack.enter_context(source.cut_by(tiling.grid, axes, tiling.pad, is_in_place=is_in_place))
+                stack.enter_context(source.cut_by(tiling.grid, tiling.image_axes(number), tiling.pad))
+                if any(out.may_change(Footprint(source.array)) for out in written):
+                    source.copy_aside(tiling.grid, lambda: jobs.is_canceled)
                 source.offer_to_workers(remote=jobs.is_remote)
             for output in self._arrays:
                 output.offer_to_workers(remote=jobs.is_remote)

@@ -8,7 +8,8 @@ import math
 import os
 import shutil
 from collections.abc import Iterator
-from typing import Any
+from concurrent.futures import CancelledError
+from typing import Any, Callable
 
 import numpy as np
 
@@ -52,16 +53,12 @@ class ImageSource:
         self._cache: chunks.BlockCache | None = None
 
     @contextlib.contextmanager
-    def cut_by(
-        self, grid: Grid, axes: list[ArrayAxis], pad: str | None = None, *, is_in_place: bool = False
-    ) -> Iterator[None]:
-        """Get ready to read tiles. An image that the results will overwrite is copied first."""
+    def cut_by(self, grid: Grid, axes: list[ArrayAxis], pad: str | None = None) -> Iterator[None]:
+        """Get ready to read tiles."""
         self._axes = axes
         widths = tuple((0, 0) if axis.along is None else grid.cuts[axis.along].padding for axis in axes)
         self._padding = Padding(pad, self.shape, widths)
         try:
-            if is_in_place:
-                self._copy_aside(grid)
             self._keep_chunks(grid)
             yield
         finally:
@@ -98,7 +95,6 @@ class ImageSource:
         return images.read_box(self.array, box, self.name) if self._cache is None else self._cache.read(box)
 
     def _keep_chunks(self, grid: Grid) -> None:
-        self._has_large_chunks = False
         edges = None if 0 in self.shape else images.chunk_edges(self.array, self.shape)
         if edges is None:
             return
@@ -126,15 +122,16 @@ class ImageSource:
         ]
         return chunks.Needs(spans, math.ceil(cuts.step * scale), grid.strides[along])
 
-    def _copy_aside(self, grid: Grid) -> None:
+    def copy_aside(self, grid: Grid, is_canceled: Callable[[], bool]) -> None:
         """Read from a copy from now on: in memory if the image is there, and else in a temporary file."""
         if isinstance(self.array, np.ndarray) and not isinstance(self.array, np.memmap):
             self.array = self.array.copy()
             return
         path = scratch.new_path(owner=self)
-        self._keep_chunks(grid)
         dtype: Any = None
         for tile in grid:
+            if is_canceled():
+                raise CancelledError
             core = projected(tile.core, self._axes)
             part = self._read_box(core)
             if dtype is None:
@@ -147,6 +144,7 @@ class ImageSource:
             if self._cache is not None:
                 self._cache.forget_until(tile.number)
         self._drop_chunks()
+        self._has_large_chunks = False
         self.array = np.memmap(path, dtype, "r", shape=self.shape)
 
     def _reserve(self, path: str, dtype: Any) -> None:
@@ -159,3 +157,6 @@ class ImageSource:
             )
         with open(path, "wb") as file:
             file.truncate(nbytes)
+
+
+Store = ImageSource  # its name in an earlier release

@@ -138,6 +138,11 @@ def test_out_may_share_its_pixels_with_the_image_behind_any_wrapper(env, tmp_pat
         )
         return xr.open_zarr(path, **options)["dapi"], zarr.open(str(path / "dapi"), mode="r+")
 
+    def behind_a_wrapper(array):
+        if zarr.__version__.startswith("2."):
+            return zarr.open(zarr.LRUStoreCache(array.store, 0), mode="r")
+        return zarr.open(zarr.storage.WrapperStore(array.store), mode="r+")
+
     def both(wrap_image, wrap_out, pixels):
         return wrap_image(pixels), wrap_out(pixels)
 
@@ -148,6 +153,8 @@ def test_out_may_share_its_pixels_with_the_image_behind_any_wrapper(env, tmp_pat
         both(np.asarray, Writer, IMAGE.copy()),
         both(da.from_zarr, lambda same: same, stored(tmp_path / "dask")),
         both(da.from_zarr, lambda same: same, zarr.array(IMAGE, chunks=(8, 8))),
+        both(behind_a_wrapper, lambda same: same, stored(tmp_path / "cached")),
+        both(behind_a_wrapper, lambda same: same, zarr.array(IMAGE, chunks=(8, 8))),
         in_xarray(tmp_path / "lazy", chunks=None),
         in_xarray(tmp_path / "chunked"),
         by_name(tmp_path / "named.tif"),
@@ -158,7 +165,7 @@ def test_out_may_share_its_pixels_with_the_image_behind_any_wrapper(env, tmp_pat
 
 
 def test_an_image_beside_its_out_is_not_copied(env, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources.ImageSource, "_copy_aside", None)
+    monkeypatch.setattr(sources.ImageSource, "copy_aside", None)
     xr.Dataset(dict.fromkeys(("a", "ab"), (("y", "x"), IMAGE))).to_zarr(tmp_path, zarr_format=2)
     for options in ({"chunks": None}, {}):
         out = filtered(

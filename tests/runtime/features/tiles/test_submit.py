@@ -1,6 +1,7 @@
 """`submit_tiles`: progress, cancelling and failures."""
 
 import gc
+import threading
 import weakref
 
 import numpy as np
@@ -36,7 +37,7 @@ def test_the_task_counts_tiles_and_gives_the_result(env, tmp_path):
     assert (masked.current, masked.maximum, len(masked.result)) == (4, 4, 4)
 
 
-@pytest.mark.parametrize("how", ["waiting", "forced"])
+@pytest.mark.parametrize("how", ["waiting", "polite", "forced"])
 def test_cancelling_starts_no_more_tiles_and_keeps_the_finished_ones(env, tmp_path, how):
     np.save(tmp_path / "out.npy", IMAGE * 0)
     out = np.load(tmp_path / "out.npy", "r+")
@@ -59,6 +60,27 @@ def test_the_labels_of_a_canceled_task_are_joined(env, tmp_path):
     task.cancel(force=True, grace=0)
     task.wait_for(60)
     assert out[:3].tolist() == [[1, 1, 1, 2, 2, 2, 3, 3]] * 2 + [[0] * 8]
+
+
+def test_cancelling_stops_the_copy_of_an_image_that_is_its_own_out(env):
+    asked, gate = [], threading.Event()
+
+    class Slow:
+        shape, dtype = IMAGE.shape, IMAGE.dtype
+
+        def __getitem__(self, key):
+            asked.append(key)
+            gate.wait(60)
+            return IMAGE[key]
+
+        __setitem__ = None
+
+    image = Slow()
+    task = env.submit_tiles("numpy", "copy", image, 2, out=image)
+    wait_until(lambda: asked)
+    task.cancel()
+    gate.set()
+    assert (task.wait_for(60).status, len(asked)) == (TaskStatus.CANCELED, 1)
 
 
 def test_bad_arguments_raise_at_once_and_a_bad_tile_fails_the_task(env):
