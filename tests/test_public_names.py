@@ -17,7 +17,8 @@ MODULES = {
     "wetlands_transfer.testing": "check_strategy",
     "wetlands_runtime": """Environment EnvironmentInfo EnvironmentManager
         ExecutionException FailureCategory ProvisionError QueueFullError
-        Recipe RemoteTaskHandle Resident Stream Task TaskEvent TaskEventType TaskStatus TilePlace
+        Recipe RemoteFunction RemoteTaskHandle Resident
+        Stream Task TaskEvent TaskEventType TaskStatus TilePlace
         WorkerChooser WorkerInfo routine show_logs""",
     "wetlands_runtime.ndarray": "NDArray",
 }
@@ -32,7 +33,7 @@ CLASSES = {
     Environment: """cleanup delete dispatching execute execute_commands executor exit export import_module
         install launch launched map map_tasks name path prepare run_script stream submit
         submit_launch submit_script
-        default_transfer map_tiles resident submit_tiles worker_count""",
+        default_transfer function map_tiles resident submit_tiles worker_count""",
     Task: """cancel current error events exception future id listen maximum message outputs progress
         remove_listener result start status traceback transfers wait_for""",
     RemoteTaskHandle: "cancel cancel_requested log set_output update",

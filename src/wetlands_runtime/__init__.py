@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .exceptions import ExecutionException as ExecutionException
     from .exceptions import FailureCategory as FailureCategory
     from .exceptions import QueueFullError as QueueFullError
+    from .features.functions.remote_function import RemoteFunction as RemoteFunction
     from .features.residents.resident import Resident as Resident
     from .features.routines.routine import routine as routine
     from .features.streams.stream import Stream as Stream
@@ -39,6 +40,7 @@ _MODULES = {
     "ProvisionError": "provision.errors",
     "QueueFullError": "exceptions",
     "Recipe": "provision.typed_recipe",
+    "RemoteFunction": "features.functions.remote_function",
     "RemoteTaskHandle": "worker.handle",
     "Resident": "features.residents.resident",
     "Stream": "features.streams.stream",

@@ -316,10 +316,10 @@ def test_a_module_can_be_registered_to_go_by_value_at_any_time(env, modules, tmp
     tools = importlib.import_module("pond_tools")
     for _ in range(2):
         with pytest.raises(TransferError, match="lacks"):
-            call(env, tools.double, 4)
+            call(env, lambda: tools.double(4))
         cloudpickle.register_pickle_by_value(tools)
         try:
-            assert call(env, tools.double, 4) == 8
+            assert call(env, lambda: tools.double(4)) == 8
         finally:
             cloudpickle.unregister_pickle_by_value(tools)
 

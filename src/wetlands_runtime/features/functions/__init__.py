@@ -1,0 +1,1 @@
+"""`env.function`: a function that runs in an environment when it is called."""

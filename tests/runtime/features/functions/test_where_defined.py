@@ -1,0 +1,133 @@
+"""Remote functions of a script, a module, an installed package and a notebook."""
+
+import sys
+import textwrap
+
+import pytest
+
+from support import run_program
+
+ONLY_HERE = "import os\nassert os.getpid() == int(os.environ['HOST_PID']), f'a worker imported {__name__}'\n"
+FILES = {
+    "__init__": "from . import widget",
+    "envs": ONLY_HERE
+    + """
+import sys
+from wetlands_runtime import EnvironmentManager
+env = EnvironmentManager().load("there", sys.argv[1])
+def from_envs(): return 1
+""",
+    "dialogs": ONLY_HERE + "import magicgui\ndef from_dialogs(): return 10",
+    "between": ONLY_HERE + "from {0}dialogs import from_dialogs\ndef ten(): return from_dialogs()",
+    "late": "VALUE = 1000",
+    "widget": ONLY_HERE
+    + """
+import dataclasses, threading
+from {0}envs import env, from_envs
+from {0}between import ten
+import reed_models
+
+UNUSED = threading.Lock()
+
+@dataclasses.dataclass
+class Options:
+    gain: int
+
+def hidden(function):
+    return lambda *args: function(*args)
+
+@env.function(retries=1)
+def total(options):
+    from {0}late import VALUE
+    return Options(options.gain * (from_envs() + ten() + defined_later()) + VALUE)
+
+@env.function
+@hidden
+def loads():
+    return reed_models.load()
+
+def defined_later():
+    return 100
+""",
+}
+PROGRAM = """
+import importlib, os, sys
+os.environ["HOST_PID"] = str(os.getpid())
+sys.path += [os.path.abspath("site-packages")]
+widget = importlib.import_module(sys.argv[2])
+assert widget.total(widget.Options(2)) == widget.Options(1222)
+assert list(widget.total.map([widget.Options(1)])) == [widget.Options(1111)]
+assert [widget.loads() for _ in range(3)] == [1, 2, 3]
+"""
+
+
+@pytest.mark.parametrize("where", ["env", "bare_env"])
+@pytest.mark.parametrize("folder", [".", "reed", "site-packages/reed"])
+def test_a_worker_imports_no_module_that_makes_the_environment_or_a_window(request, tmp_path, where, folder):
+    env, is_package = request.getfixturevalue(where), folder != "."
+    for path in (tmp_path / folder, tmp_path / "site-packages"):
+        path.mkdir(parents=True, exist_ok=True)
+    (tmp_path / "site-packages" / "magicgui.py").write_text(ONLY_HERE)
+    (tmp_path / "reed_models.py").write_text("loads = []\ndef load(): loads.append(1); return len(loads)")
+    files = {**FILES, "__init__": ""} if folder == "reed" else FILES
+    for name, text in files.items():
+        if is_package or name != "__init__":
+            (tmp_path / folder / f"{name}.py").write_text(text.replace("{0}", "." * is_package))
+    run_program(PROGRAM, tmp_path, env.path, "reed.widget" if is_package else "widget")
+
+
+def test_a_function_that_is_not_decorated_goes_by_its_file(env, tmp_path, monkeypatch):
+    (tmp_path / "reed_counter.py").write_text("calls = []\ndef count(): calls.append(1); return len(calls)")
+    monkeypatch.syspath_prepend(tmp_path)
+    import reed_counter
+
+    try:
+        count = env.function(reed_counter.count)
+        assert [count(), count(), env.executor().submit(reed_counter.count).result()] == [1, 2, 3]
+        reed_counter.calls.append(1)
+        assert count() == 4
+    finally:
+        del sys.modules["reed_counter"]
+
+
+@pytest.mark.parametrize("in_process", [False, True])
+def test_a_worker_that_imports_the_module_itself_gets_the_plain_function(tmp_path, in_process):
+    steps = """
+        import os, threading
+        from wetlands_runtime import EnvironmentManager
+        env = EnvironmentManager().main_environment
+
+        @env.function
+        def place():
+            return os.getpid(), threading.get_ident()
+
+        def is_in_place():
+            return place() == place.__wrapped__()
+    """
+    (tmp_path / "steps.py").write_text(textwrap.dedent(steps))
+    program = f"""
+        import steps
+        steps.env.launch(in_process={in_process})
+        assert steps.env.execute("steps.py", "is_in_place")
+        assert not steps.is_in_place()
+    """
+    run_program(program, tmp_path, timeout=60)
+
+
+def test_a_notebook_may_define_and_redefine_it_under_a_magic(bare_env, tmp_path):
+    program = r"""
+        import os, sys
+        from IPython.core.interactiveshell import InteractiveShell
+        from wetlands_runtime import EnvironmentManager
+
+        shell = InteractiveShell.instance(ipython_dir=os.getcwd())
+        shell.user_ns["env"] = EnvironmentManager().load("bare", sys.argv[1])
+        for cell in (
+            "def helper(x): return x + 1",
+            "%%time\n@env.function\ndef f(x):\n    return helper(x) * gain\ngain = 2\nassert f(1) == 4",
+            "gain = 3\nassert f(1) == 6",
+            "%%time\ndef helper(x): return x + 2\nassert list(f.map([1])) == [f(1)] == [9]",
+        ):
+            shell.run_cell(cell).raise_error()
+    """
+    run_program(program, tmp_path, bare_env.path)
