@@ -28,7 +28,7 @@ class LogDelivery:
     """The lines of one slot's workers that the handlers have yet to get.
 
     Attributes:
-        is_hurried: Says whether the worker is being stopped, so that nobody may wait for its lines.
+        is_hurried: Says whether the worker is being stopped or has gone, so that its lines get only a moment.
     """
 
     def __init__(self, environment: str, worker: int) -> None:
@@ -66,7 +66,8 @@ class LogDelivery:
     def flush(self) -> None:
         """Wait until the handlers have had all the lines so far."""
         if self._delivered != self._given:
-            self._wait(self._given, self.is_hurried)
+            deadline = time.monotonic() + _STUCK_SECONDS
+            self._wait(self._given, lambda: self.is_hurried() and time.monotonic() > deadline)
 
     def close(self, seconds: float) -> None:
         """Wait so long at most for the last lines. The thread ends when it has delivered them."""

@@ -8,11 +8,12 @@ objects, and takes anything that it does not understand for a consumer that can 
 from __future__ import annotations
 
 import concurrent.futures
-import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
+
+from wetlands_transfer.system.imports import imported
 
 from ...pool.job import Job
 
@@ -26,12 +27,9 @@ class Consumer(NamedTuple):
 
     @classmethod
     def current(cls) -> Consumer:
-        # While another thread is importing asyncio, it may lack these names, and no loop runs on this one.
-        asyncio = sys.modules.get("asyncio")
-        is_async = hasattr(asyncio, "current_task") and getattr(asyncio, "_get_running_loop", bool)()
-        return cls(
-            threading.current_thread(), asyncio and is_async and asyncio.current_task(), time.monotonic()
-        )
+        asyncio = imported("asyncio")
+        is_async = asyncio and asyncio._get_running_loop()
+        return cls(threading.current_thread(), is_async and asyncio.current_task(), time.monotonic())
 
     def blocking_jobs(self, waits: Mapping[Any, list[Job]]) -> list[Job] | None:
         """The jobs that keep it from moving, or None if it can. `waits` has them by waiter and by state."""
@@ -60,8 +58,8 @@ def _blocking(future: Any, waits: Mapping[Any, list[Job]]) -> list[Job] | None:
 def _awaited_by(future: Any, waiters: Iterable[Any]) -> list[Any]:
     import asyncio
 
-    if hasattr(future, "_children"):  # gather
-        return [*vars(future)["_children"]]
+    if children := getattr(future, "_children", None):  # gather
+        return [*children]
     if not isinstance(future, asyncio.Task):  # wrap_future and shield name their source in a callback
         return [each for each in _futures(_closed_over(future)) if each is not future]
     waiter = getattr(future, "_fut_waiter", None)
