@@ -44,12 +44,12 @@ test-newest: .venv/.product
 test-windows:
 	test -f .cache/windows/pyvenv.cfg || $(WINE) $(WINDOWS_UV) venv --quiet --python 3.11 .cache/windows
 	$(WINE) $(WINDOWS_UV) pip install --quiet --python .cache/windows --editable ".[cluster]" --group test \
-		--group docs eventlet gevent trustme
+		eventlet gevent trustme
 	$(WINE) .cache/windows/Scripts/python.exe -m pytest $(PARALLEL) \
-		--without=compiler,conda,history,qt,root,torch $(OPTIONS) < /dev/null
+		--without=browser,compiler,conda,history,qt,root,torch $(OPTIONS) < /dev/null
 
 # Whole, those two suites take longer than all the other checks. CI runs these samples of them.
-SAMPLE := --one-case --without=cluster,conda,history,long,qt,root
+SAMPLE := --one-case --without=browser,cluster,conda,history,long,qt,root
 
 test-newest-sample:
 	$(MAKE) test-newest OPTIONS='$(SAMPLE) -m "not slow and not any_host"'
@@ -58,7 +58,7 @@ test-windows-sample:
 	$(MAKE) test-windows OPTIONS='$(SAMPLE) -m "not slow and system"'
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 # The wheels are built from the source archive, which shows that it is complete.
 dist: | $(UV)

@@ -1,12 +1,13 @@
-"""The manual builds, and its examples run."""
+"""The manual's examples run and print what it shows, and its reference and its errors are today's."""
 
-import subprocess
-import sys
+import ast
+import importlib
+import re
 
 import pytest
 
-from support import ROOT
-from support.examples import pages_with_examples, run_examples
+from support import ROOT, interface
+from support.examples import is_shown, pages_with_examples, run_examples
 
 pytestmark = pytest.mark.any_host
 
@@ -18,9 +19,51 @@ def test_the_examples_run(page, tmp_path):
     run_examples(page, tmp_path)
 
 
-@pytest.mark.needs("long")
-def test_the_manual_builds_in_strict_mode(tmp_path):
-    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "wait_for" in (tmp_path / "reference" / "api" / "index.html").read_text()
+@pytest.mark.parametrize(
+    ("shown", "printed", "matches"),
+    [
+        ("a\nb\n", "a  \nb", True),
+        ("a\n", "a\nb\n", False),
+        ("a.b\n", "axb\n", False),
+        ("took ... s\n", "took 0.3 s\n", True),
+        ("took ... s\n", "took\n0.3 s\n", False),
+        ("...\nb\n...\n", "a\na\nb\n", True),
+        ("...\nb\n...\n", "ab\n", False),
+        ("", "", True),
+    ],
+)
+def test_dots_in_shown_output_stand_for_text_or_for_lines(shown, printed, matches):
+    assert is_shown(shown, printed) == matches
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        [("python", "print(1)"), ("python", "print(2)"), ("text", "1")],
+        [("python", "# one.py\nprint(1)"), ("console", "$ python one.py\n2")],
+        [("console", "$ python missing.py\n...")],
+    ],
+)
+def test_a_page_that_shows_what_did_not_happen_fails(blocks, tmp_path):
+    (tmp_path / "page.md").write_text("".join(f"```{language}\n{text}\n```\n" for language, text in blocks))
+    with pytest.raises(AssertionError, match=r"The page shows|missing\.py"):
+        run_examples(tmp_path / "page.md", tmp_path)
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    listed = {path.rpartition(".")[2] for path in re.findall(r"^::: (\S+)", pages, re.M)}
+    public = {name for module in interface.MODULES for name in importlib.import_module(module).__all__}
+    assert public - listed == {"registry", "InvalidStateError"}  # an instance, and the standard library's
+
+
+def test_every_error_that_troubleshooting_quotes_is_in_the_source():
+    trees = [ast.parse(path.read_bytes()) for path in ROOT.glob("src/**/*.py")]
+    texts = "\n".join(
+        str(node.value) for tree in trees for node in ast.walk(tree) if type(node) is ast.Constant
+    )
+    page = (ROOT / "docs" / "guides" / "troubleshooting.md").read_text("utf-8")
+    quoted = [
+        part.strip() for heading in re.findall(r"^### `(.*)`$", page, re.M) for part in heading.split("…")
+    ]
+    assert quoted and [part for part in quoted if part not in texts] == []

@@ -49,12 +49,12 @@ jobs:
         if: runner.os != 'Linux'
         run: |
           python -m pip install uv
-          uv pip install --system --editable ".[cluster]" --group test --group docs eventlet gevent trustme
+          uv pip install --system --editable ".[cluster]" --group test eventlet gevent trustme
 
       # tests/support/windows.py skips what is POSIX by nature.
       - name: Tests on Windows
         if: runner.os == 'Windows'
-        run: python -m pytest --numprocesses=auto --without=compiler,conda,history,qt,root,torch
+        run: python -m pytest --numprocesses=auto --without=browser,compiler,conda,history,qt,root,torch
 
       # The other tests read /proc or build Linux packages.
       - name: Tests on macOS

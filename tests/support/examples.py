@@ -11,6 +11,7 @@ import subprocess
 import sys
 
 import pytest
+import uv
 
 from . import ROOT, run_program
 
@@ -23,7 +24,20 @@ NEEDS = {
     "requirements.txt": "index",
     "LocalCluster": "cluster",
 }
-COMMANDS = {"python": [sys.executable], "wetlands-transfer": [sys.executable, "-m", "wetlands_runtime"]}
+COMMANDS = {
+    "python": [sys.executable],
+    "wetlands-transfer": [sys.executable, "-m", "wetlands_runtime"],
+    # Into the page's folder, where its programs find the package and other tests do not.
+    "pip install": [
+        uv.find_uv_bin(),
+        "pip",
+        "install",
+        "--python",
+        sys.executable,
+        "--target=.",
+        "--no-deps",
+    ],
+}
 END_OF_BLOCK = "<end of block>"
 
 
@@ -86,7 +100,8 @@ def write_file(block, folder):
 def run_commands(block, folder):
     for step in re.split(r"^\$ ", block.text, flags=re.M)[1:]:
         line, _, shown = step.partition("\n")
-        program, *arguments = shlex.split(line, comments=True)
+        (program,) = [name for name in COMMANDS if line.startswith(f"{name} ")]
+        arguments = shlex.split(line.removeprefix(program), comments=True)
         done = subprocess.run(
             [*COMMANDS[program], *arguments],
             cwd=folder,

@@ -20,6 +20,7 @@ NEEDS = {
     "root": "need root on Linux",
     "torch": "need PyTorch",
     "qt": "need Qt",
+    "browser": "build the manual and open it in Chromium",
     "compiler": "need the native part, and so a C compiler",
     "history": "need this repository's git history",
     "long": "take more than a few seconds each",
@@ -39,6 +40,7 @@ IMPORTS = {
     "torch": "torch",
     "trustme": "conda",
     "PySide6": "qt",
+    "playwright": "browser",
     "distributed": "cluster",
     "support.clusters": "cluster",
 }

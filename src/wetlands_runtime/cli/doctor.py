@@ -82,7 +82,7 @@ def _try_strategy(name: str) -> str:
     image = np.arange(512 * 512, dtype=np.uint16).reshape(512, 512)
     strategy = registry.get_strategy_by_name(name)
     if not strategy.supports(image):
-        return "loads, but was not tried, because it does not carry arrays"
+        return "loads, but was not tried, because it does not carry an ordinary image"
     handle = strategy.prepare(image)
     try:
         if not np.array_equal(strategy.finalize(handle.payload), image):
