@@ -11,6 +11,7 @@ FOLDER = str(Path(__file__).parent)
 WORKLOADS = workloads.__file__
 OURS = "wetlands-transfer"
 AUTO = f'{OURS}, "auto"'
+EXECUTOR = f"{OURS}, executor"
 
 
 class Contender:
@@ -46,6 +47,12 @@ class Wetlands(Contender):
 class WetlandsAuto(Wetlands):
     def map(self, function, items):
         return list(self.env.map(WORKLOADS, function.__name__, items, chunksize="auto"))
+
+
+class WetlandsExecutor(Wetlands):
+    def map(self, function, items):
+        with self.env.executor() as executor:
+            return list(executor.map(function, items))
 
 
 class Ray(Contender):
@@ -206,6 +213,7 @@ PEERS = {"Ray": Ray, "Dask": Dask, "joblib": Joblib, "Appose": Appose, "ProcessP
 CONTENDERS = {
     OURS: Wetlands,
     AUTO: WetlandsAuto,
+    EXECUTOR: WetlandsExecutor,
     **PEERS,
     "no boundary": NoBoundary,
     "bare copy": BareCopy,

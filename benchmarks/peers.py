@@ -8,7 +8,7 @@ import time
 from unittest import mock
 
 import numpy as np
-from contenders import AUTO, CONTENDERS, OURS, PEERS, QUIET
+from contenders import AUTO, CONTENDERS, EXECUTOR, OURS, PEERS, QUIET
 from driver import MAP, NO_OP, Driver
 from timing import duration
 
@@ -19,7 +19,7 @@ WARM_UPS = 10  # Ray needs about as many to reach its steady state
 BUDGET_SECONDS = 1.0
 WARM_BYTES, COLD_SECONDS = 6 << 30, 15
 FAR_BEHIND = 3  # times the fastest peer's seconds
-ALONE = [name for name in CONTENDERS if name != AUTO]
+ALONE = [name for name in CONTENDERS if name not in (AUTO, EXECUTOR)]
 CALLERS = [name for name in ALONE if name != "bare copy"]
 
 
@@ -70,8 +70,8 @@ def gigabyte():
 
 
 def tiny_items():
-    names = [OURS, AUTO, *CALLERS[1:]]
-    return in_rounds(ROUNDS, names, lambda _, driver: steady(driver, MAP), always=["ProcessPoolExecutor"])
+    names = [OURS, AUTO, EXECUTOR, *CALLERS[1:]]
+    return in_rounds(ROUNDS, names, lambda _, driver: steady(driver, MAP), always=["joblib"])
 
 
 # A hypervisor may take back memory that lies free, and is slow to return it. So each first call starts from a

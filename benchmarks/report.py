@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import psutil
-from contenders import AUTO, CONTENDERS, OURS, PEERS
+from contenders import AUTO, CONTENDERS, EXECUTOR, OURS, PEERS
 from driver import MAP, NO_OP
 from peers import FIRST_COLD, FIRST_WARM
 from timing import duration
@@ -16,6 +16,7 @@ from timing import duration
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "benchmarks" / "figures.json"
 PAGE = ROOT / "docs" / "concepts" / "performance.md"
+VARIANTS = {AUTO: ', `chunksize="auto"`', EXECUTOR: ", by `executor.map`"}
 HEADLINE = [NO_OP, "32 MiB round trip", "1 GiB round trip", MAP]
 
 # The case, which of ours runs it, whom it is held against (None for the best peer), and the target.
@@ -29,20 +30,23 @@ TARGETS = [
     (FIRST_WARM, OURS, "Ray", 0.5),
     (FIRST_COLD, OURS, "Ray", 1),
     (MAP, OURS, "joblib", 1.5),
-    (MAP, OURS, "ProcessPoolExecutor", 0.5),
+    (MAP, EXECUTOR, "joblib", 1.5),
     (MAP, AUTO, "joblib", 1),
 ]
 
 
 def table(header, rows):
-    return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
+    text = "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
+    return re.sub(r"(?<=\d) (ms|s|MiB|GiB)\b", "\N{NO-BREAK SPACE}\\1", text)
 
 
 def against_peers(times):
     for case, ours, peer, target in TARGETS:
+        if ours not in times[case]:  # it was added after the last measurement
+            continue
         peer = peer or min(PEERS, key=times[case].get)
         mine, theirs = times[case][ours], times[case][peer]
-        name = case + (', `chunksize="auto"`' if ours == AUTO else "")
+        name = case + VARIANTS.get(ours, "")
         yield name, duration(mine), f"{peer}, {duration(theirs)}", mine / theirs, target
 
 
@@ -69,7 +73,7 @@ def headline(times):
 
 def everyone(times):
     """Two tables, since one with every contender is wider than a page."""
-    others = [name for name in CONTENDERS if name not in (OURS, AUTO, *PEERS)]
+    others = [name for name in CONTENDERS if name not in (OURS, *VARIANTS, *PEERS)]
     return "\n\n".join(
         table(
             ["Case", *names],
