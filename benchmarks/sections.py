@@ -4,6 +4,7 @@ Each takes a launched environment, and yields rows as growth.py describes.
 """
 
 import cluster
+import functions
 import growth
 import imaging
 import memory
@@ -13,6 +14,7 @@ from wetlands_runtime import EnvironmentManager
 
 SECTIONS = {
     "Calls and transfers": [
+        functions.remote_functions,
         growth.shared_array,
         growth.plain_containers,
         growth.launch,
