@@ -8,7 +8,7 @@ import csv
 import os
 import shutil
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from packaging.utils import canonicalize_name
@@ -19,9 +19,10 @@ from . import conda
 Files = dict[str, str]  # each whole path, and its digest as a RECORD has it, or ""
 
 
-def of_pip_packages(prefix: Prefix, names: Collection[str] | None = None) -> dict[str, Files]:
+def in_folders(sites: Iterable[Path], names: Collection[str] | None = None) -> dict[str, Files]:
+    """The files of each pip package in these folders, or of the named packages."""
     found = {}
-    for site in prefix.site_folders:
+    for site in sites:
         for record in site.glob("*.dist-info/RECORD"):
             name = canonicalize_name(record.parent.name.partition("-")[0])
             if names is None or name in names:
@@ -35,8 +36,8 @@ def of_pip_packages(prefix: Prefix, names: Collection[str] | None = None) -> dic
 
 
 def of_all_packages(prefix: Prefix) -> dict[str, Files]:
-    """As `of_pip_packages`, with conda's packages in place of the Python packages that they hold."""
-    found, top = of_pip_packages(prefix), prefix.path.resolve()
+    """The files of a prefix's packages, with conda's packages in place of the Python packages that they hold."""
+    found, top = in_folders(prefix.site_folders), prefix.path.resolve()
     replaced = set()
     for name, version in conda.python_packages(prefix):
         if any(f"-{version}.dist-info" in path for path in found.get(name, ())):

@@ -103,6 +103,8 @@ def _restore(name: str, prefix: Prefix, recipe: Recipe, pins: Recipe) -> None:
         package = entries.package_of(pin)
         if package not in skipped and pin.get("index") == hide(indexes.get(package, pin.get("index"))):
             kept.append({**pin, "dependencies": False, "index": indexes.get(package, pin.get("index"))})
+    ranks = {entries.package_of(table): at for at, table in enumerate(tables)}  # who wins a shared file
+    kept.sort(key=lambda table: -1 if table["name"][0] == "-" else ranks.get(entries.package_of(table), -1))
     settings = {
         key: value for key, value in recipe.items() if key not in ("local", "overrides", "constraints")
     }

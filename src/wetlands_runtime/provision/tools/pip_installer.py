@@ -35,7 +35,8 @@ from .uv_config import UvConfig
 # Settings that `uv pip` takes as a file of requirements.
 _LISTED_SETTINGS = ("exclude-dependencies", "build-constraint-dependencies")
 _NOT_FOUND = re.compile(
-    r"not found in|no versions? of|(is|are) available|no (usable )?wheels|Failed to (fetch|download)|etwork"
+    r"not found in|no versions? of|(is|are) available|no (usable )?wheels|failed to (fetch|download)|network",
+    re.IGNORECASE,
 )
 
 

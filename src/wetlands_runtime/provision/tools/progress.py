@@ -58,7 +58,8 @@ def report(name: str, message: str, *, is_step: bool = False, level: int = loggi
     """Show one line of progress, unless WETLANDS_QUIET is set. It is logged either way."""
     message = hide(unexpanded(message))
     _log.log(level, "[%s] %s", name, message)
-    if os.environ.get("WETLANDS_QUIET", "0") in ("", "0") and sys.stderr is not None:
+    is_shown = level >= logging.WARNING and not _log.hasHandlers()  # by logging's handler of last resort
+    if os.environ.get("WETLANDS_QUIET", "0") in ("", "0") and sys.stderr is not None and not is_shown:
         with contextlib.suppress(OSError, ValueError):  # a closed terminal must not fail a build
             print(f"[{name}] {message}", file=sys.stderr, flush=True)
     if is_step and (watcher := _watcher.get()) is not None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from packaging.utils import canonicalize_name
 
@@ -41,14 +42,12 @@ def install_whole(
         try:
             lines = uv.run(step, arguments + _again(fresh))
         except ProvisionError as error:
-            is_caches_fault = _LOST_FROM_CACHE.search(str(error))
-            damaged = {str(canonicalize_name(name)) for name in _CULPRIT.findall(str(error))} - cleaned
-            if not (is_caches_fault and damaged):
+            if not (damaged := _damaged_in_cache(uv, str(error)) - cleaned):
                 raise
             fresh = sorted({*fresh, *damaged})
         else:
             added.update(_added(lines))
-            packages = installed_files.of_pip_packages(prefix, added)
+            packages = installed_files.in_folders(prefix.site_folders, added)
             if not (damaged := set(installed_files.incomplete(packages)) - cleaned):
                 break
             fresh = sorted(damaged)
@@ -60,8 +59,29 @@ def install_whole(
         return (order.index(name) if name in order else -1), name
 
     for winner in sorted({max(names, key=rank) for names in installed_files.overlaps(packages)}, key=rank):
-        uv.run(f"installing {winner} again, over the files of its rivals", arguments + _again([winner]))
+        # --reinstall-package could download it again.
+        uv.ask(["pip", "uninstall", f"--python={prefix.python}", winner])
+        uv.run(f"installing {winner} again, over the files of its rivals", arguments)
     return lines
+
+
+def _damaged_in_cache(uv: Uv, error: str) -> set[str]:
+    """The packages that have caused this failure by having lost files in the cache."""
+    if _LOST_FROM_CACHE.search(error):
+        return {canonicalize_name(name) for name in _CULPRIT.findall(error)}
+    if "build backend" not in error:
+        return set()
+    # A build tool such as setuptools comes from the cache too, and shows in the traceback by its name.
+    words = set(map(canonicalize_name, re.findall(r"\w+", error)))
+    cache = Path(*uv.ask(["cache", "dir"]).lines[-1:])
+    archives = {
+        info.parent
+        for info in cache.glob("archive-v*/*/*.dist-info")
+        if canonicalize_name(info.name.partition("-")[0]) in words
+    }
+    return {
+        name for each in archives for name in installed_files.incomplete(installed_files.in_folders([each]))
+    }
 
 
 def _added(lines: Iterable[str]) -> list[str]:

@@ -142,6 +142,19 @@ def test_files_that_a_cleaner_took_from_uvs_cache_come_back(builder, tmp_path, m
 
 
 @long
+def test_a_build_tool_that_has_lost_files_in_the_cache_comes_back(builder, tmp_path):
+    project = packages.project(tmp_path / "lily", "lily")
+    for file, old, new in (
+        ("pyproject.toml", "requires = []", "requires = ['frog']"),
+        ("backend.py", "os,", "frog, os,"),
+    ):
+        (project / file).write_text((project / file).read_text().replace(old, new))
+    builder.create("tool", {"pip": ["frog"]})
+    next(tmp_path.glob("uv-cache/archive-*/*/frog.py")).unlink()
+    assert versions(builder.create("seg", {"local": [project]}), "lily") == ["first"]
+
+
+@long
 def test_a_wheel_that_lists_a_file_that_it_lacks_is_not_taken_for_damage(builder, tmp_path, capsys):
     files = packages.module_files("lily", "1.0", more={"absent.txt": ""})
     with zipfile.ZipFile(tmp_path / WHEEL, "w") as archive:
@@ -173,6 +186,8 @@ def test_of_two_packages_with_the_same_files_the_last_listed_wins_whole_with_a_w
     env = builder.create("seg", {"pip": [f"-f {tmp_path / 'files'}", *listed]})
     assert {file.read_text() for file in env.path.rglob("vision/*.txt")} == {winner}
     [warning] = warnings_in(caplog)
+    env.install({"pip": ["frog"]})
+    assert {file.read_text() for file in env.path.rglob("vision/*.txt")} == {winner}
     assert "desktop and headless ship the same files" in warning
     assert f"vision{os.sep}0.txt and 99 more" in warning
 
