@@ -39,9 +39,6 @@ class BackgroundBuild:
         if self._take() is not None:
             self.state.finish(CANCELED)
 
-    def note_waiting(self, coroutine: object) -> None:
-        """Nothing to do: a build waits for no worker."""
-
     def join(self) -> None:
         is_here = _running.get(self) == os.getpid() and self._thread is not threading.current_thread()
         while is_here and not self.state.done.wait(background.WAIT_SLICE):

@@ -20,7 +20,7 @@ class EnvironmentInfo:
         name: What `create` and `load` know it by.
         path: Its prefix.
         python: Its Python's version, such as "3.12.1".
-        size: Its bytes on disk, including files that it shares with uv's or rattler's cache.
+        size: Its bytes on disk, including blocks that the file system shares with a cache.
         last_used: When a program last built, asked for or launched it, with the local time zone.
     """
 

@@ -36,7 +36,7 @@ def in_folders(sites: Iterable[Path], names: Collection[str] | None = None) -> d
 
 
 def of_all_packages(prefix: Prefix) -> dict[str, Files]:
-    """The files of a prefix's packages, with conda's packages in place of the Python packages that they hold."""
+    """The files of a prefix's packages. A conda package stands for the Python packages that it holds."""
     found, top = in_folders(prefix.site_folders), prefix.path.resolve()
     replaced = set()
     for name, version in conda.python_packages(prefix):

@@ -53,7 +53,8 @@ class Inventory:
         """Whether the recipe asks for nothing more. What cannot be verified counts as missing."""
         if any("index" in table for table in entries.tables_here(recipe.get("pip", []))):
             return False
-        if recipe.keys() - {"python", "pip", "conda", "channels"} or self.python not in python_range(recipe):
+        checkable = {"python", "pip", "conda", "channels", "pixi"}
+        if recipe.keys() - checkable or self.python not in python_range(recipe):
             return False
         if uses_conda(recipe) and not conda.satisfies(self._prefix, recipe):
             return False

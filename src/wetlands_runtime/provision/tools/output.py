@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
+import select
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from typing import BinaryIO, NamedTuple, Protocol
 
 _POLL_SECONDS = 0.05
 _ROWS, _COLUMNS = 200, 200
+_SELECTABLE = 1024  # select() takes no higher descriptor
 _ESCAPE = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
 
 
@@ -23,7 +25,7 @@ class Text(NamedTuple):
     is_drawing: bool = False
 
 
-class Output(Protocol):
+class ToolOutput(Protocol):
     """A place for a tool's output and errors."""
 
     descriptor: int
@@ -33,16 +35,16 @@ class Output(Protocol):
 
 
 @contextlib.contextmanager
-def opened(folder: Path, *, as_terminal: bool) -> Iterator[Output]:
+def opened(folder: Path, *, as_terminal: bool) -> Iterator[ToolOutput]:
     """A file in `folder`; or a terminal, if that is asked for and the system has one to give."""
     with contextlib.ExitStack() as stack:
-        output: Output | None = None
+        output: ToolOutput | None = None
         if as_terminal and sys.platform != "win32":
             with contextlib.suppress(OSError):
                 ends = os.openpty()
                 for end in ends:
                     stack.callback(os.close, end)
-                output = _Terminal(*ends)
+                output = _Terminal(*ends) if ends[0] < _SELECTABLE else None
         log = folder / "output"
         yield output or _File(stack.enter_context(log.open("ab")), stack.enter_context(log.open("rb")))
 
@@ -86,18 +88,12 @@ if sys.platform != "win32":
             fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", _ROWS, _COLUMNS, 0, 0))
 
         def read(self, process: subprocess.Popen[bytes]) -> list[Text]:
-            import selectors
-
             is_last = process.poll() is not None
             data = self._unfinished
-            with (
-                selectors.SelectSelector() if sys.platform == "darwin" else selectors.PollSelector()
-            ) as waiter:
-                waiter.register(self._ours, selectors.EVENT_READ)
-                while waiter.select(_POLL_SECONDS):
-                    data += os.read(self._ours, 1 << 16)
-                    if not is_last:
-                        break
+            while select.select([self._ours], [], [], _POLL_SECONDS)[0]:  # macOS cannot poll a terminal
+                data += os.read(self._ours, 1 << 16)
+                if not is_last:
+                    break
             *pieces, self._unfinished = re.split(rb"(?<=[\r\n])", data + b"\n" * is_last)
             return [_plain(piece.decode("utf-8", "replace")) for piece in pieces]
 

@@ -92,7 +92,7 @@ class PipInstaller:
             lines = [*(each.line for each in wanted), *self._overrides]
             lines += entries.select(self._recipe.get("constraints", []))[0]
             order = [each.package for each in wanted if each.package]
-            has_paths = any("file:" in line for line in lines)
+            has_paths = any(re.search(r"file:|\$\{|@ */", line) for line in lines)
             self.run(step, [*self._arguments(wanted, without), *flags], order, has_paths=has_paths)
 
     def run(
@@ -157,7 +157,7 @@ class PipInstaller:
         arguments = self.command()
         arguments += ["--prerelease=allow"] if option_values(self._recipe, "--pre") else []
         arguments += ["--require-hashes"] if option_values(self._recipe, "--require-hashes") else []
-        arguments.append(f"--requirements={self._file('requirements', [each.line for each in wanted])}")
+        arguments.append(f"--requirements={self._listed('requirements', [each.line for each in wanted])}")
         constraints = entries.select(self._recipe.get("constraints", []))[0]
         # A package that is tied to an index is as decided as one that is given by its address.
         asked = [f"{each.package} @" if each.index_url else each.line for each in wanted] + self._overrides
@@ -172,10 +172,10 @@ class PipInstaller:
     def _limits(self, option: str, own: Sequence[str], asked: Sequence[str]) -> list[str]:
         """The recipe's `own` lines for `option`, and those of the user's that what is `asked` leaves open."""
         lines = [*own, *self._users_limits.lines(option, asked)]
-        files = [self._file(option[2:], lines).as_uri()] if lines else []  # uv splits a path at its spaces
+        files = [self._listed(option[2:], lines).as_uri()] if lines else []  # uv splits a path at its spaces
         return [f"{option}={file}" for file in files + self._users_limits.addresses(option)]
 
-    def _file(self, name: str, lines: Sequence[str]) -> Path:
+    def _listed(self, name: str, lines: Sequence[str]) -> Path:
         return self.uv.write(f"{name}.txt", "\n".join(entries.one_line(line, name) for line in lines))
 
     def _settings(self) -> Table:

@@ -28,7 +28,11 @@ _LOST_FROM_CACHE = re.compile(
 
 def rereading(uv: Uv, arguments: list[str], *, everything: bool) -> list[str]:
     """The packages that uv would take from a path, or `everything` that it would install."""
-    lines = uv.ask([*arguments, "--dry-run"]).lines
+    dry_run = [*arguments, "--dry-run"]
+    lines = uv.ask(dry_run).lines
+    if any("No solution found" in line for line in lines):  # perhaps for what a folder needed before an edit
+        uv.ask([*dry_run, "--reinstall"])
+        lines = uv.ask(dry_run).lines
     return _added(line for line in lines if everything or "file:" in line)
 
 

@@ -16,6 +16,7 @@ from support.packages import ask, simple_index, versions, wheel, write
 
 pytestmark = pytest.mark.any_host
 long = pytest.mark.needs("long")
+in_bash = pytest.mark.skipif(sys.platform == "win32", reason="the command is written for bash")
 PATCH = "python -c \"import mud; print('VERSION = 0', file=open(mud.__file__, 'a'))\""
 
 
@@ -25,6 +26,7 @@ def own_caches(general, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["hardlink", pytest.param("symlink", marks=long)])
+@in_bash
 def test_what_a_command_changes_stays_in_its_build_even_if_that_fails(builder, monkeypatch, mode):
     monkeypatch.setenv("UV_LINK_MODE", mode)
     env = builder.create("seg", {"pip": ["mud"]})
@@ -34,6 +36,7 @@ def test_what_a_command_changes_stays_in_its_build_even_if_that_fails(builder, m
 
 
 @long
+@in_bash
 def test_what_a_command_installs_and_then_patches_stays_in_its_build(builder, monkeypatch):
     monkeypatch.setenv("OUR_UV", uv.find_uv_bin())
     assert versions(builder.create("seg", {}, ['"$OUR_UV" pip install mud', PATCH]), "mud") == [0]
@@ -41,6 +44,7 @@ def test_what_a_command_installs_and_then_patches_stays_in_its_build(builder, mo
 
 
 @long
+@in_bash
 def test_a_command_in_a_loaded_venv_does_not_write_through_its_hard_links(builder, tmp_path):
     for words in (["venv", "-p", sys.executable], ["pip", "install", "--link-mode=hardlink", "mud", "-p"]):
         subprocess.run([uv.find_uv_bin(), *words, tmp_path / "own"], check=True)
@@ -75,6 +79,7 @@ LOCK = 'lock-version = "1.0"\ncreated-by = "test"\n[[packages]]\nname = "lily"\n
 WHEEL = "lily-1.0-py3-none-any.whl"
 NAMINGS = {
     "an address": ("requirements.txt", "lily @ file:project"),
+    "a whole path": ("requirements.txt", "lily @ HERE/project"),
     "a folder's own source": ("requirements.txt", "./outer"),
     "an override": ("recipe.json", '{"pip": ["lily"], "overrides": ["lily @ ./project"]}'),
     "a folder in a lock": ("pylock.toml", LOCK + 'directory = {path = "project"}'),
@@ -93,13 +98,27 @@ def test_a_rebuild_reads_what_is_local_again_however_it_was_named(builder, tmp_p
     with (packages.project(tmp_path / "outer", "outer", ["lily"]) / "pyproject.toml").open("a") as file:
         file.write('[tool.uv.sources]\nlily = {path = "../project"}\n')
     simple_index(tmp_path / "index", "lily 1.0")
-    file = write(tmp_path / NAMINGS[naming][0], NAMINGS[naming][1])
+    file = write(tmp_path / NAMINGS[naming][0], NAMINGS[naming][1].replace("HERE", tmp_path.as_posix()))
     for text in ("first", "again"):
         code = f"VERSION = {text!r}\n"
         write(project / "src/lily.py", code)
         wheel(tmp_path / "index/lily", "lily", "1.0", files={"lily.py": code})
         packages.source_package(tmp_path / "archives", "lily", "1.0", code=code)
         assert versions(builder.create("seg", file, replace_existing=True), "lily") == [text]
+
+
+@long
+def test_a_mended_list_of_dynamic_dependencies_is_read_after_a_failure(builder, tmp_path):
+    project = packages.project(tmp_path / "lily", "lily")
+    with (project / "backend.py").open("a") as backend:
+        backend.write("project['dependencies'] = open('needs.txt').read().split()\n")
+    file = project / "pyproject.toml"
+    file.write_text(file.read_text().replace("dependencies = []", 'dynamic = ["dependencies"]'))
+    write(project / "needs.txt", "forg")
+    with pytest.raises(ProvisionError, match="forg"):
+        builder.create("seg", {"local": [project]})
+    write(project / "needs.txt", "frog")
+    assert versions(builder.create("seg", {"local": [project]}), "frog") == ["2.0"]
 
 
 @long

@@ -1,6 +1,7 @@
 """The user's own settings for uv and pip, under a recipe."""
 
 import os
+import sys
 
 import pytest
 import uv
@@ -84,6 +85,7 @@ def test_the_recipe_decides_what_it_speaks_of_and_the_user_the_rest(builder, use
     assert versions(builder.create("seg", recipe), "mud") == [version]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="the command is written for bash")
 def test_settings_that_would_install_elsewhere_or_something_else_are_off(
     builder, user, tmp_path, monkeypatch
 ):
