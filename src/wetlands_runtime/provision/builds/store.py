@@ -21,6 +21,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ...loading import load
 from ..errors import ProvisionError
 from ..recipes.recipe import check_format
 from ..secrets import hide
@@ -30,6 +31,7 @@ from . import leases
 Record = dict[str, Any]
 
 FORMAT = 1
+_STOP_WAITING_WORKERS = "wetlands_runtime.features.persistence.stopping:stop_replaced"
 _LAST_USED = ".last-used"
 _BUILD = re.compile(r"build-[0-9a-f]{8}")
 _NAME = re.compile(r"\w(?:[\w .+@-]{0,98}[\w+])?")
@@ -168,6 +170,9 @@ class EnvironmentFolder:
     def reclaim(self) -> list[Path]:
         """Remove debris, and say which. The caller holds the lock."""
         record = self.read()
+        root = self.path.parents[1]
+        if any(root.glob("workers-*")):  # workers that wait for a next program hold no lease
+            load(_STOP_WAITING_WORKERS)(root, self.path, record and record["build"])
         kept = {record["build"] if record else None, *leases.holders(self.path)}
         debris = [b for b in self._builds() if b.name not in kept and b != Path(sys.prefix).resolve()]
         for build in debris:
