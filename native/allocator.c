@@ -40,9 +40,10 @@ static int is_forked_child;
 static const char FORKED[] = "it was alive when the worker forked";
 static const char RESIZED[] = "it was resized in place";
 static const char *const NOT_FORESEEN[] = {
-    [FILLED] = "this system has no huge pages for segments, and no array of its size had been freed before",
-    [EMPTY] = "it began as np.empty, on a line whose arrays had not been seen to be written in full",
-    [ZEROS] = "it began as np.zeros, on a line whose arrays had not been seen to be written in full",
+    [FILLED] = "this system has no huge pages for segments, and it was among the first arrays of its size",
+    [EMPTY] = "it began as np.empty, on a line that was not known from earlier results to fill its arrays",
+    [ZEROS] = "it began as np.zeros, on a line that was not known from earlier results to fill its arrays",
+    [UNSEEN] = "arrays of its size were not known from earlier results to be filled",
 };
 
 static int is_large(size_t size) { return size >= MIN_BYTES && size <= MAX_BYTES && !is_forked_child; }
@@ -72,6 +73,7 @@ static void note_numpys(void *data, size_t size, uint64_t site, const char *obst
     if (!block) return;
     *block = (Block){.data = data, .size = size, .site = site, .obstacle = obstacle};
     pthread_mutex_lock(&lock);
+    block->round = current_round;
     if (!enter(block)) free(block);
     pthread_mutex_unlock(&lock);
 }
@@ -104,10 +106,10 @@ static void *from_numpy(size_t size, int is_zeros) {
 static Block *from_segment(size_t size, Purpose purpose, uint64_t site, size_t *dirty, const char **obstacle) {
     Forecast forecast = site ? take_forecast(site) : DENSE;
     int is_on_trial = forecast == UNKNOWN && bytes_on_trial + size <= TRIAL_BYTES;
-    int may_grow = forecast == DENSE || (purpose == EMPTY && has_huge_pages);
+    int may_grow = forecast == DENSE || (purpose != ZEROS && has_huge_pages);
     Block *block = forecast == DENSE || is_on_trial ? take_block(size, may_grow, dirty, obstacle) : NULL;
     if (block && enter(block)) {
-        block->site = site;
+        block->site = site, block->round = current_round;
         block->is_marked = site && purpose != ZEROS && *dirty == size;
         block->is_on_trial = is_on_trial;
         bytes_on_trial += is_on_trial ? size : 0;
@@ -162,7 +164,7 @@ static void release(void *context, void *data, size_t size) {
         Block *block = block_at(data);
         if (block) {
             is_ours = block->segment.data != NULL;
-            if (block->site && !is_forked_child) note_outcome(block->site, is_written(block));
+            if (block->site && !is_forked_child) note_outcome(block->site, is_written(block), block->round);
             note_peak();
             leave(block);
         }
@@ -258,6 +260,7 @@ EXPORT const Handler *wetlands_handler(const Handler *default_handler, uint64_t 
 EXPORT const char *wetlands_obstacle(const void *data) {
     pthread_mutex_lock(&lock);
     Block *block = block_at(data);
+    current_round++;
     const char *obstacle = !block ? NULL : block->obstacle ? block->obstacle : "";
     pthread_mutex_unlock(&lock);
     return obstacle;
@@ -269,6 +272,7 @@ EXPORT Block *wetlands_pin(const void *data, size_t size) {
     Block *block = block_at(data);
     int is_fit = block && !block->obstacle && size <= block->size && size > block->size / 2;
     if (is_fit) block->pins++;
+    current_round++;
     pthread_mutex_unlock(&lock);
     return is_fit ? block : NULL;
 }

@@ -3,6 +3,8 @@
  * A segment's pages have to be got at once, while NumPy's cost nothing until they are written. Most arrays
  * are results, which are filled as they are made. Only np.empty and np.zeros leave that to the program. For
  * those we go by what became of the last arrays of that size from the same line of Python: their *site*.
+ * A wrong forecast costs the array's size. So we rely on one only where it pays most, and is likely to hold:
+ * once a large result has left the worker, and the same work begins again.
  */
 #include "native.h"
 
@@ -32,11 +34,13 @@ PYTHONS void PyErr_Clear(void);
 static uintptr_t makers[MAKERS];
 static void *filling_module;
 static int can_tell_makers;
+uint64_t current_round;
 
 static struct {
     uint64_t site;
     int credits; /* how many written arrays it has had at once, less those that it has now */
     int is_sparse;
+    uint64_t dense_since; /* the round in which its run of written arrays began */
 } sites[SITES];
 
 static int is_in_python(void) { return PyGILState_Check && PyGILState_Check(); }
@@ -58,7 +62,7 @@ static _Unwind_Reason_Code look_at_frame(struct _Unwind_Context *frame, void *fr
 Purpose purpose_of_request(void) {
     int frames_left = MAX_FRAMES;
     _Unwind_Backtrace(look_at_frame, &frames_left);
-    if (frames_left >= 0) return can_tell_makers ? FILLED : EMPTY;
+    if (frames_left >= 0) return can_tell_makers ? FILLED : UNSEEN;
     can_tell_makers = 1;
     return is_in_python() && PyEval_GetGlobals() == filling_module ? FILLED : EMPTY;
 }
@@ -67,7 +71,7 @@ Purpose purpose_of_request(void) {
  * since a function that is sent by value gets new globals each time. */
 uint64_t site_of_request(Purpose purpose, size_t size) {
     uint64_t site = power_for(size) << 2 | purpose;
-    void *frame = purpose != FILLED && is_in_python() ? PyEval_GetFrame() : NULL;
+    void *frame = (purpose == EMPTY || purpose == ZEROS) && is_in_python() ? PyEval_GetFrame() : NULL;
     if (frame) {
         void *name = PyDict_GetItemString(PyEval_GetGlobals(), "__name__");
         intptr_t hash = name ? PyObject_Hash(name) : 0;
@@ -84,12 +88,13 @@ Forecast take_forecast(uint64_t site) {
     if (sites[at].site != site) return UNKNOWN;
     if (!sites[at].credits) return sites[at].is_sparse ? SPARSE : UNKNOWN;
     sites[at].credits--;
-    return DENSE;
+    return sites[at].dense_since < current_round ? DENSE : UNKNOWN;
 }
 
-void note_outcome(uint64_t site, int is_dense) {
+void note_outcome(uint64_t site, int is_dense, uint64_t round) {
     size_t at = index_of(site);
     int credits = sites[at].site == site ? sites[at].credits : 0;
+    if (sites[at].site != site || sites[at].is_sparse) sites[at].dense_since = round;
     sites[at].site = site;
     sites[at].credits = is_dense ? least(credits + 1, MAX_BLOCKS) : 0;
     sites[at].is_sparse = !is_dense;

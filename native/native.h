@@ -68,14 +68,16 @@ typedef enum {
     FILLED, /* NumPy or its caller writes all of it at once */
     EMPTY,  /* np.empty and its like */
     ZEROS,
+    UNSEEN, /* we cannot tell np.empty from other callers in this NumPy */
 } Purpose;
 
 typedef enum { UNKNOWN, SPARSE, DENSE } Forecast;
 
+extern uint64_t current_round; /* counts up with each large array that leaves the worker */
 Purpose purpose_of_request(void);
 uint64_t site_of_request(Purpose purpose, size_t size);
 Forecast take_forecast(uint64_t site);
-void note_outcome(uint64_t site, int is_dense);
+void note_outcome(uint64_t site, int is_dense, uint64_t round);
 void mark_samples(char *data, size_t size);
 int are_marks_overwritten(char *data, size_t size);
 int are_zeros_overwritten(char *data, size_t size);
@@ -101,6 +103,7 @@ typedef struct {
     double used_at;
     const char *obstacle; /* why it cannot be handed over; NULL for the blocks in `reusable` */
     uint64_t site;        /* 0 if the array is sure to be written */
+    uint64_t round;       /* in which it was made */
     int is_on_trial, is_marked;
 } Block;
 

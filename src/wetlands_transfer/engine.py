@@ -23,6 +23,8 @@ from .memory.allocator import describe as describe_native
 from .memory.backends import backend_name
 from .memory.blobs import SHARED_MEMORY_BYTES
 from .memory.idle import trim as trim_idle
+from .memory.idle import watch as watch_idle
+from .memory.leaving import let_go_of_peers
 from .memory.room import check_room
 from .notices import forward_warnings, warn_once
 from .peer import Peer
@@ -76,6 +78,7 @@ __all__ = [
     "import_name",
     "is_plain",
     "is_small_and_plain",
+    "let_go_of_peers",
     "limits",
     "load_error",
     "load_file",
@@ -95,6 +98,7 @@ __all__ = [
     "unpack",
     "users_file",
     "warn_once",
+    "watch_idle",
     "watch_temporary_folders",
     "zarr_arrays",
 ]

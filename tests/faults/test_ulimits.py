@@ -37,6 +37,7 @@ HOST = f"""
     ],
     ids=["no limit", "no room for data", "room for some", "no addresses", "neither"],
 )
+@pytest.mark.needs("long")
 def test_parent_and_child_never_share_a_write_whatever_the_limits(env, limits, outcome, caplog):
     caplog.set_level("DEBUG")
     assert env.execute(FORKS, "fork_under", (limits, 3, 17 * MIB, np.ones(17 * MIB, "u1"))) == [outcome] * 2

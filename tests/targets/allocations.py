@@ -90,13 +90,13 @@ def filled(array, value):
 
 
 def behind_a_cache(value):
-    cache = [new(0) for _ in range(140)]
-    return new(value + cache[0][0])
+    cache = [new(0, SIZE // 8) for _ in range(140)]
+    return new(value + cache[0][0], SIZE // 8)
 
 
 def before_a_cache(value):
-    array = new(value, SIZE // 4)
-    cache = [new(0, SIZE // 4) for _ in range(140)]
+    array = new(value, SIZE // 8)
+    cache = [new(0, SIZE // 8) for _ in range(140)]
     return filled(array, value + cache[0][0])
 
 

@@ -1,6 +1,7 @@
 """Ways to use memory. A test runs each in a worker with the allocator and in one without, and compares."""
 
 import contextvars
+import ctypes
 import multiprocessing
 import random
 import resource
@@ -96,13 +97,30 @@ def written_then_not():
         del arrays
 
 
+def from_one_line(make):
+    def work():
+        for is_written in (True, True, False):
+            array = make(200 * MIB, np.uint8)
+            array[: None if is_written else 1] = 1
+            if not is_written:
+                ones(200)
+            del array
+
+    return work
+
+
 def sparse_zeros_that_are_read():
-    for count in (1, 1, 1):
-        masks = [np.zeros(128 * MIB, np.uint8) for _ in range(count)]
-        masks[0][:9] = 1
-        assert masks[0].sum() == 9
+    for _ in range(3):
+        mask = np.zeros(128 * MIB, np.uint8)
+        mask[:9] = 1
+        assert mask.sum() == 9
         ones(128)
-        del masks
+        del mask
+
+
+def without_huge_pages():
+    assert ctypes.CDLL(None).prctl(41, 1, 0, 0, 0) == 0  # PR_SET_THP_DISABLE
+    at_random(1, 60)
 
 
 def resized():
@@ -191,10 +209,23 @@ WORK = {
     "np.empty_like": barely_touched(lambda size, dtype: np.empty_like(np.broadcast_to(dtype(0), size))),
     "many barely touched": many_barely_touched,
     "written, then not": written_then_not,
+    "zeros from one line": from_one_line(np.zeros),
+    "np.empty from one line": from_one_line(np.empty),
+    "without huge pages": without_huge_pages,
     "resized": resized,
     "updated after a fork": updated_after_a_fork,
     "at random": lambda: at_random(0),
 }
+
+
+def mask(rows):
+    array = np.zeros((128, MIB), np.uint8)
+    array[:rows] = 1
+    return array
+
+
+def masks(count):
+    return sum(int(each[0, 0]) for each in [mask(1) for _ in range(count)])
 
 
 def peak_growth(name, *args):

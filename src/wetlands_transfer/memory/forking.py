@@ -36,16 +36,18 @@ _with_descriptor: weakref.WeakSet[PosixForkGuard] = weakref.WeakSet()
 
 
 class _Range:
-    """Addresses from a call that may have failed. They are unmapped when this is dropped."""
+    """The addresses that a call maps, or 0 if it fails. They are unmapped when this is dropped."""
 
     address = 0
 
-    def __init__(self, address: int, size: int) -> None:
+    def __init__(self, size: int, call: Any, *arguments: Any) -> None:
         self.size = size
-        self.address = 0 if address == libc.FAILED else address
+        self.address = call(*arguments)  # on record at once, for Ctrl-C
+        if self.address == libc.FAILED:
+            self.address = 0
 
-    def __del__(self, munmap: Any = libc.munmap) -> None:  # bound early: globals go at interpreter exit
-        if self.address:
+    def __del__(self, munmap: Any = libc.munmap, failed: Any = libc.FAILED) -> None:  # globals go at exit
+        if self.address not in (0, failed):
             munmap(self.address, self.size)
 
     def move_onto(self, target: int, size: int) -> bool:
@@ -92,7 +94,7 @@ class PosixForkGuard(ForkGuard):
             return may_map and self._held.number >= 0 and self._map_over(size)
         if not self._twin.address or libc.mprotect(self._twin.address, size, libc.READ_WRITE):
             return False
-        original = _Range(libc.mremap(self._address, 0, self._size, libc.MREMAP_ANYWHERE, None), self._size)
+        original = _Range(self._size, libc.mremap, self._address, 0, self._size, libc.MREMAP_ANYWHERE, None)
         if not self._twin.move_onto(self._address, size):
             return False
         self._original = original
@@ -159,7 +161,7 @@ class PosixForkGuard(ForkGuard):
 
 
 def _map(size: int, protection: int, flags: int, fd: int) -> _Range:
-    return _Range(libc.mmap(None, size, protection, flags, fd, 0), size)
+    return _Range(size, libc.mmap, None, size, protection, flags, fd, 0)
 
 
 def _whole_pages(nbytes: int) -> int:

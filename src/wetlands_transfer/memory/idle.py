@@ -21,6 +21,7 @@ _WHEN_SHORT = ((1 / 8, 0.5), (1 / 3, 3.0))
 MAX_CACHED = 32  # segments in each cache
 _SHARE_OF_ADDRESSES = 32
 _TICK_SECONDS = 1.0
+_ROOM_FOR_THREAD = 2 << 30  # with fewer addresses, its 72 MiB would be more than a cache may take
 
 # Each drops what was last used before the given time, and says whether anything is left.
 caches: list[Callable[[float], bool]] = []
@@ -46,11 +47,20 @@ def watch() -> None:
     """Call this after putting something in a cache."""
     global _stop
     with _lock:
-        if _stop is None or _stop.is_set():
+        if (_stop is None or _stop.is_set()) and limits.address_room() > _ROOM_FOR_THREAD:
             stop = threading.Event()
             with contextlib.suppress(RuntimeError):  # the interpreter is exiting, or out of threads
                 threading.Thread(target=_run, args=(stop,), name="wetlands-idle", daemon=True).start()
                 _stop = stop
+
+
+def stop() -> None:
+    """End the thread, until `watch` is called again."""
+    global _stop
+    with _lock:
+        if _stop is not None:
+            _stop.set()
+        _stop = None
 
 
 def trim() -> None:

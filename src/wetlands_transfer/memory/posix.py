@@ -12,10 +12,9 @@ import sys
 from typing import Any
 
 from ..errors import NoSpaceError
-from . import libc
-from .forking import PosixForkGuard
+from . import forking, libc
 from .room import check_room
-from .segment import HEADER_BYTES, HUGE_PAGE, Header, Mapping, Segment, gone
+from .segment import HEADER_BYTES, HUGE_PAGE, ForkGuard, Header, Mapping, Segment, gone
 
 assert sys.platform != "win32"
 
@@ -82,13 +81,27 @@ class PosixMapping(Mapping):
         if sys.platform == "linux":  # if it fails, the memory goes with the last mapping
             libc.madvise(self.address, ctypes.addressof(self.header()) - self.address, libc.MADV_REMOVE)
 
+    def copy_elsewhere(self, nbytes: int) -> PosixMapping:
+        copy = PosixMapping(-1, self.size, libc.PRIVATE | mmap.MAP_ANONYMOUS)
+        ctypes.memmove(copy.address, self.address, nbytes)
+        return copy
+
+    def replace_with(self, copy: Mapping) -> None:
+        self.fork_guard, self.header_page = ForkGuard(), None
+        if sys.platform == "linux":
+            address, copy.address = copy.address, 0
+            _check(libc.mremap(address, self.size, self.size, libc.MREMAP_ONTO, self.address), self.size)
+        else:
+            flags = libc.PRIVATE | mmap.MAP_ANONYMOUS | libc.MAP_FIXED
+            _check(libc.mmap(self.address, self.size, libc.READ_WRITE, flags, -1, 0), self.size)
+            ctypes.memmove(self.address, copy.address, self.size)
+
     def private_copy(self) -> PosixMapping:
         """The value in the mapped segment, and its header, in ordinary memory."""
         capacity = self.size - HEADER_BYTES
         nbytes = min(self.header().nbytes, capacity)
         check_room(nbytes)
-        copy = PosixMapping(-1, self.size, libc.PRIVATE | mmap.MAP_ANONYMOUS)
-        ctypes.memmove(copy.address, self.address, nbytes)
+        copy = self.copy_elsewhere(nbytes)
         # The header last, so that it tells if the sender withdrew the value meanwhile.
         ctypes.memmove(copy.address + capacity, self.address + capacity, ctypes.sizeof(self.header()))
         return copy
@@ -119,7 +132,7 @@ class PosixSegment(Segment):
             mapping = self._map(fd, mmap.MAP_SHARED, nbytes)
             if forkable:
                 size = min(mapping.size, self.capacity)
-                mapping.fork_guard = PosixForkGuard(
+                mapping.fork_guard = forking.PosixForkGuard(
                     mapping.address, size, fd, may_take_addresses=nbytes is None
                 )
             return mapping

@@ -17,20 +17,19 @@ from ..errors import TransferError
 from ..system import limits, locks
 from ..system.forks import at_fork
 from . import backends, idle
-from .segment import ABANDONED, MappedBytes, Mapping, gone
+from .segment import ABANDONED, MappedBytes, Mapping, PeerBytes, gone
 
 _lock = locks.RLock()  # held across a fork, so that no loan can slip in unprotected
 _cache: dict[int, tuple[Mapping, float]] = {}  # by token, oldest first, with the time of last use
 _borrowed: weakref.WeakSet[BorrowedBytes] = weakref.WeakSet()
 
 
-class BorrowedBytes(MappedBytes):
+class BorrowedBytes(PeerBytes):
     """The bytes of one generation of a segment, of which this process has the sole use."""
 
     def __init__(self, mapping: Mapping, nbytes: int, generation: int) -> None:
         super().__init__(mapping, nbytes)
         self.header = mapping.header()
-        self.nbytes = nbytes
         self.generation: int | None = generation
         self._cache = _cache  # globals go at interpreter exit
 
@@ -53,7 +52,7 @@ def receive(payload: dict[str, Any], nbytes: int) -> MappedBytes:
         segment, mapping = backends.attach(description, private=True, nbytes=nbytes if is_limited else None)
         segment.close()
         _check(mapping, nbytes, generation)
-        return MappedBytes(mapping, nbytes)
+        return PeerBytes(mapping, nbytes)
     with _lock:
         if is_limited:
             _cache.clear()
@@ -81,6 +80,16 @@ def receive(payload: dict[str, Any], nbytes: int) -> MappedBytes:
             _cache.pop(oldest, None)
     idle.watch()
     return borrowed
+
+
+def end_loan(mapped: MappedBytes) -> None:
+    """If the bytes are borrowed, report them back now. The caller has copied them."""
+    if isinstance(mapped, BorrowedBytes):
+        _borrowed.discard(mapped)
+        _cache.pop(mapped.header.token, None)
+        generation, mapped.generation = mapped.generation, None
+        if generation is not None:
+            mapped.header.returned = generation
 
 
 def _check(mapping: Mapping, nbytes: int, generation: int) -> None:

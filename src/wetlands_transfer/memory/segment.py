@@ -11,7 +11,8 @@ from __future__ import annotations
 import abc
 import ctypes
 import os
-from typing import TYPE_CHECKING, Any
+import weakref
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..errors import TransferError
 from ..system.finalizers import finalize_last
@@ -95,6 +96,14 @@ class Mapping:
     def discard(self) -> None:
         """Free the data at once, even if other processes still map it, where the system has a way."""
 
+    def copy_elsewhere(self, nbytes: int) -> Mapping:
+        """Ordinary memory of the same size, with the same first bytes. Not on Windows."""
+        raise NotImplementedError
+
+    def replace_with(self, copy: Mapping) -> None:
+        """Put such a copy in this mapping's place, while no thread uses either. The header is lost."""
+        raise NotImplementedError
+
 
 class MappedBytes:
     """The base of arrays over a mapping: it lives exactly as long as the last of them."""
@@ -102,6 +111,7 @@ class MappedBytes:
     def __init__(self, mapping: Mapping, nbytes: int) -> None:
         finalize_last(self)
         self.mapping = mapping
+        self.nbytes = nbytes
         data = (mapping.address, False)
         self.__array_interface__ = {"version": 3, "typestr": "|u1", "shape": (nbytes,), "data": data}
 
@@ -109,6 +119,16 @@ class MappedBytes:
         import numpy as np
 
         return np.asarray(self)
+
+
+class PeerBytes(MappedBytes):
+    """Bytes in a segment or a temporary file that another process has sent."""
+
+    alive: ClassVar[weakref.WeakSet[MappedBytes]] = weakref.WeakSet()
+
+    def __init__(self, mapping: Mapping, nbytes: int) -> None:
+        super().__init__(mapping, nbytes)
+        self.alive.add(self)
 
 
 class Segment(abc.ABC):

@@ -149,6 +149,19 @@ def follow(payload: dict[str, Any]) -> Array:
     return array
 
 
+def blocks_of_others() -> list[SharedBlock]:
+    with _lock:
+        return [block for block in _by_token.values() if not block._maker]
+
+
+def end_sharing(block: MappedBytes) -> None:
+    """If it is a shared array's block, have its views travel as ordinary arrays from now on."""
+    if isinstance(block, SharedBlock):
+        with _lock:
+            del _by_token[block.segment.token], _by_address[block.mapping.address]
+        block.segment.close()
+
+
 def _expire(cutoff: float) -> bool:
     surplus = len(_cache) - idle.MAX_CACHED
     for index, (token, (block, used_at)) in enumerate(_cache.copy().items()):

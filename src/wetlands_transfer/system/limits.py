@@ -7,8 +7,10 @@ import os
 import sys
 from typing import Tuple
 
-if sys.platform != "win32":
-    import resource
+if sys.platform == "linux":
+    from resource import RLIMIT_AS, RLIMIT_DATA, getpagesize, getrlimit
+else:
+    RLIMIT_AS = RLIMIT_DATA = 0
 
 UNLIMITED = 1 << 62
 _SAFETY_MARGIN = 16 << 20  # page tables, and whatever else the program is allocating meanwhile
@@ -28,30 +30,31 @@ def descriptor_budget() -> int:
     """How many descriptors segments may occupy: a quarter, so that the program keeps the rest."""
     if sys.platform == "win32":
         return 1 << 20
+    import resource
+
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return 1 << 20 if limit == resource.RLIM_INFINITY else limit // 4
 
 
 def address_room() -> int:
     """How many more addresses `ulimit -v` allows, or UNLIMITED."""
-    return _room_under("RLIMIT_AS", 0)
+    return _room_under(RLIMIT_AS, 0)
 
 
 def data_room() -> int:
     """How much more private memory `ulimit -d` allows, or UNLIMITED. Shared memory does not count."""
-    return _room_under("RLIMIT_DATA", 5)
+    return _room_under(RLIMIT_DATA, 5)
 
 
-def _room_under(name: str, column: int) -> int:
-    if sys.platform != "linux":  # the others do not hold mappings to these limits
-        return UNLIMITED
-    limit = resource.getrlimit(getattr(resource, name))[0]
-    if not 0 <= limit < UNLIMITED:
-        return UNLIMITED
-    try:
-        return limit - int(_read("/proc/self/statm").split()[column]) * resource.getpagesize()
-    except OSError:
-        return limit
+def _room_under(kind: int, column: int) -> int:
+    if sys.platform == "linux":  # the others do not hold mappings to these limits
+        limit = getrlimit(kind)[0]
+        if 0 <= limit < UNLIMITED:
+            try:
+                return limit - int(_read("/proc/self/statm").split()[column]) * getpagesize()
+            except OSError:
+                return limit
+    return UNLIMITED
 
 
 @functools.lru_cache(maxsize=None)

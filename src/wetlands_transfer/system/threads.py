@@ -21,7 +21,8 @@ if sys.platform == "linux":
 
 
 def most_threads() -> int:
-    return min(cores(), _MAX_THREADS, 1 + max(0, min(address_room(), data_room())) // _ROOM_FOR_THREAD)
+    helpers = max(0, min(address_room(), data_room())) // _ROOM_FOR_THREAD
+    return min(cores(), _MAX_THREADS, 1 + helpers)
 
 
 def share_out(jobs: Iterable[Callable[[], object]], threads: int) -> None:

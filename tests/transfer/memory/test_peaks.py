@@ -34,3 +34,11 @@ def test_the_peak_is_about_that_of_a_worker_without_it(env, name):
 
 def test_threads_that_make_resize_and_drop_arrays_keep_their_values(env):
     assert env.execute(PEAKS, "peak_growth", "at_random_on_threads") < 600 << 20
+
+
+def test_a_line_that_filled_its_zeros_for_earlier_results_is_trusted_with_no_more_than_it_had(env):
+    for _ in range(3):
+        assert env.execute(PEAKS, "mask", 128).all()
+    before = env.execute(PEAKS, "status", "VmHWM")
+    assert env.execute(PEAKS, "masks", 8) == 8
+    assert env.execute(PEAKS, "status", "VmHWM") - before < 64 << 20
