@@ -19,6 +19,7 @@ from ..arrays import Layout, address_of, is_array
 from ..errors import TransferError
 from ..system import limits
 from ..system.finalizers import finalize_last
+from ..system.imports import imported
 from . import backends, idle, native
 
 if TYPE_CHECKING:
@@ -122,7 +123,7 @@ def activate() -> bool:
     """
     global _state
     if _state is None or _state is _TOO_EARLY:
-        _state = _install() if "numpy" in sys.modules else _TOO_EARLY
+        _state = _install() if imported("numpy") else _TOO_EARLY
     if isinstance(_state, _Installed):
         _state.set_handler(_state.capsule)
     return _state is not _TOO_EARLY

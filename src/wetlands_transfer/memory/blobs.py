@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ctypes
-import sys
 from typing import Any, NamedTuple
 
 from ..errors import NoSpaceError
+from ..system.imports import imported
 from . import receiving, sending
 from .room import check_room
 from .segment import MappedBytes
@@ -64,7 +64,7 @@ def copy(buffer: Any) -> Any:
 
     It is an array of bytes, which is never copied again. Its segment is free once it has been dropped.
     """
-    numpy = sys.modules.get("numpy")
+    numpy = imported("numpy")
     if numpy is not None and isinstance(buffer, numpy.ndarray):
         return buffer
     blob = buffer if numpy is None or type(buffer) is bytes else share(buffer)

@@ -10,13 +10,13 @@
 from __future__ import annotations
 
 import mmap
-import sys
 import time
 from typing import Any, Callable
 
 from ..errors import NoSpaceError
 from ..system import forks, locks
 from ..system.forks import at_fork
+from ..system.imports import imported
 from ..system.limits import UNLIMITED, address_room, descriptor_budget, total_memory
 from . import backends, copying, idle
 from .room import check_room
@@ -98,7 +98,7 @@ def write_bytes(data: Any, *, repeatable: bool = False) -> tuple[ReusableSegment
     """`write`, for a flat buffer."""
 
     def fill(mapping: Mapping) -> None:
-        numpy = sys.modules.get("numpy")
+        numpy = imported("numpy")
         if numpy is None:
             mapping.memory(len(data))[:] = data
         else:  # without the GIL, and on one core: the others are busy with the network
