@@ -21,7 +21,7 @@ def is_tiff_store(store: Any) -> bool:
 
 
 def is_of_tifffile(store: Any) -> bool:
-    return type(store).__module__.startswith("tifffile.")
+    return type(store).__module__.partition(".")[0] == "tifffile"  # some versions name the package alone
 
 
 def file_of(store: Any) -> str:

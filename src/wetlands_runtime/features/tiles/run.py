@@ -128,7 +128,7 @@ class TiledRun:
             return jobs.run_tiles(tiling, make, take, first_first=any(each.is_new for each in self._arrays))
 
     def _values_for(self, jobs: TileJobs, tile: Tile) -> list[Any]:
-        """What `worker.run_tile` gets."""
+        """What `worker.run` gets."""
         stored = [source.stored(tile) for source in self._sources]
         pixels = [None if place else source.read(tile) for source, place in zip(self._sources, stored)]
         results = [

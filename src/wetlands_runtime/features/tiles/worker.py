@@ -5,6 +5,7 @@ A worker that cannot open a store, because it lacks the library or the disk, lea
 
 from __future__ import annotations
 
+import functools
 import inspect
 import os
 import sys
@@ -23,7 +24,25 @@ from .orders import Border, ResultOrder, StoredBox, TileAnswer, TileOrder
 from .padding import Padding
 from .results import each_result, fitted, placed
 
-_open_tiffs: dict[tuple[str, int], Any] = {}  # of the last run, since opening one reads its list of pages
+
+class _OpenTiffs:
+    """The TIFF images of the last call of `map_tiles`. They are kept because opening one lists its pages."""
+
+    def __init__(self) -> None:
+        self._run = ""
+        self._arrays: dict[int, Any] = {}  # by the image's number
+
+    def array(self, run: str, number: int, reference: dict[str, Any]) -> Any:
+        if run != self._run:
+            self.close()
+            self._run = run
+        if number not in self._arrays:
+            self._arrays[number] = zarr_arrays.follow(reference)
+        return self._arrays[number]
+
+    def close(self) -> None:
+        while self._arrays:
+            zarr_arrays.innermost_store(self._arrays.popitem()[1]).close()
 
 
 def run(task: RunningTask, blobs: Sequence[Any]) -> TileAnswer:
@@ -37,10 +56,12 @@ def run(task: RunningTask, blobs: Sequence[Any]) -> TileAnswer:
             raise RuntimeError(f"{task.call.name} was canceled.")
         return result
 
-    return run_tile(values, function, call)
+    return _run_tile(values, function, call, task.worker.kept(_OpenTiffs))
 
 
-def run_tile(values: list[Any], function: Callable[..., Any], call: Callable[..., Any]) -> TileAnswer:
+def _run_tile(
+    values: list[Any], function: Callable[..., Any], call: Callable[..., Any], tiffs: _OpenTiffs
+) -> TileAnswer:
     """Do one tile.
 
     Args:
@@ -53,7 +74,7 @@ def run_tile(values: list[Any], function: Callable[..., Any], call: Callable[...
     for number, source in enumerate(order.sources):
         if source is not None:
             try:
-                tiles[number] = _read(*source, (order.run, number))
+                tiles[number] = _read(*source, functools.partial(tiffs.array, order.run, number))
             except Exception:  # if the data is at fault, the host will meet that too
                 return TileAnswer([], unread=number)
     shape = tiles[0].shape
@@ -136,17 +157,11 @@ def _within(border: Border, core: Box, place: Box, order: ResultOrder) -> Border
     return Border(border.sides, tuple(box))
 
 
-def _read(source: StoredBox, padding: Padding, key: tuple[str, int]) -> Any:
+def _read(source: StoredBox, padding: Padding, open_tiff: Callable[[Any], Any]) -> Any:
     reference = source.reference
     if "memmap" in reference:
         return padding.read(lambda box: np.array(memmaps.follow(memmaps.part(reference, box))), source.box)
-    array = _open_tiffs.get(key)
-    if array is None:
-        array = zarr_arrays.follow(reference)
-        if reference.get("tiff"):
-            if any(run != key[0] for run, _ in list(_open_tiffs)):
-                _open_tiffs.clear()
-            _open_tiffs[key] = array
+    array = open_tiff(reference) if reference.get("tiff") else zarr_arrays.follow(reference)
     return padding.read(lambda box: np.asarray(array[slices(box)]), source.box)
 
 

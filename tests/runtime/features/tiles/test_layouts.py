@@ -303,3 +303,16 @@ def test_bad_layouts_are_refused_before_a_worker_starts(manager, options, messag
     with pytest.raises((TypeError, ValueError), match=message):
         manager.main_environment.map_tiles("numpy", "abs", **{"image": IMAGE, "tile": 8, **options})
     assert not manager.main_environment.launched()
+
+
+@pytest.mark.any_host
+@pytest.mark.needs("pythons", "index")
+def test_a_worker_with_python_3_8_and_numpy_1_19_does_all_of_it(manager, tmp_path):
+    env = manager.create("oldest-tiles", {"python": "3.8", "pip": ["numpy==1.19.*", "scipy", "zarr==2.10.*"]})
+    rgb = (IMAGE > 450)[..., None] * [0, 1, 0]
+    image = zarr.array(rgb, chunks=(4, 4, 3), store=str(tmp_path / "image"), zarr_format=2)
+    out = zarr.zeros(IMAGE.shape, chunks=4, dtype="u2", store=str(tmp_path / "out"), zarr_format=2)
+    options = {"axes": "yxc->yx,", "pad": "reflect", "labels": True}
+    env.map_tiles(TILED, "labels_and_count", image, 8, 3, (out, list), 2, **options)
+    assert np.array_equal(out[...], ndimage.label(IMAGE > 450)[0])
+    assert all(place == got for place, got in env.map_tiles(TILED, "given_place", image, 8, out=list))
