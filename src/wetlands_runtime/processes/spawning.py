@@ -24,6 +24,8 @@ from . import hosts
 if sys.platform == "win32":
     from .windows_job import CREATE_SUSPENDED
 
+_Ends = tuple[socket.socket, socket.socket]
+
 # Out of the terminal's reach: Ctrl-C is for the host, which then decides what its workers do.
 DETACHED: dict[str, Any]
 if sys.platform == "win32":
@@ -54,14 +56,10 @@ def socket_pair() -> tuple[socket.socket, socket.socket]:
     return ours, theirs
 
 
-def spawn(
-    python: str,
-    variables: dict[str, str],
-    label: str,
-    ends: tuple[socket.socket, socket.socket],
-    is_host: bool,
-) -> subprocess.Popen[bytes]:
-    """Start a worker for the second of the `ends`. On Windows it is suspended, and needs `hand_over` too."""
+def worker_command(
+    python: str, variables: dict[str, str], label: str, ends: _Ends, is_host: bool
+) -> tuple[list[str], dict[str, str]]:
+    """The command and the variables that start a worker for the second of the `ends`."""
     if python == sys.executable and not hosts.is_interpreter(python):
         raise RuntimeError(
             "a frozen program, or one that embeds Python, has no Python of its own to run workers in. "
@@ -72,22 +70,31 @@ def spawn(
         "channel": theirs.fileno(),
         "label": label,
         "packages": package_folders(),
-        "extra_path": _hosts_extra_path() if is_host else [],
+        "extra_path": hosts_extra_path() if is_host else [],
         "landmark": reach.landmark(ours.fileno()),
         "signals": signals.handled(),
     }
-    options: dict[str, Any]
     if sys.platform == "win32":
-        options = {"stdin": subprocess.PIPE, "creationflags": DETACHED["creationflags"] | CREATE_SUSPENDED}
         # With its own hidden console, which pythonw.exe would lack, a worker's children open none either.
         with_console = os.path.join(os.path.dirname(python), "python.exe")
         if os.path.basename(python).lower() == "pythonw.exe" and os.path.exists(with_console):
             python = with_console
-    else:
-        options = {"stdin": subprocess.DEVNULL, "pass_fds": [theirs.fileno()], **DETACHED}
     # -s: no user site. -u: unbuffered output, for native code too.
-    command, pipe = [python, "-s", "-u", source_of(boot.__file__)], subprocess.PIPE
-    variables = {**variables, boot.SETTINGS_VARIABLE: json.dumps(settings)}
+    command = [python, "-s", "-u", source_of(boot.__file__)]
+    return command, {**variables, boot.SETTINGS_VARIABLE: json.dumps(settings)}
+
+
+def spawn(
+    python: str, variables: dict[str, str], label: str, ends: _Ends, is_host: bool
+) -> subprocess.Popen[bytes]:
+    """Start a worker. On Windows it is suspended, and needs `hand_over` too."""
+    command, variables = worker_command(python, variables, label, ends, is_host)
+    options: dict[str, Any]
+    if sys.platform == "win32":
+        options = {"stdin": subprocess.PIPE, "creationflags": DETACHED["creationflags"] | CREATE_SUSPENDED}
+    else:
+        options = {"stdin": subprocess.DEVNULL, "pass_fds": [ends[1].fileno()], **DETACHED}
+    pipe = subprocess.PIPE
     with signals.held_back():
         return subprocess.Popen(command, env=variables, stdout=pipe, stderr=pipe, bufsize=0, **options)
 
@@ -138,7 +145,7 @@ def _folder_of(inside_package: str) -> str:
     return os.path.dirname(os.path.dirname(os.path.abspath(inside_package)))
 
 
-def _hosts_extra_path() -> list[str]:
+def hosts_extra_path() -> list[str]:
     """The host's own interpreter may keep its packages in these. They come last, so they shadow nothing."""
     named = absolute(os.environ.get("PYTHONPATH", "").split(os.pathsep))
     return [folder for folder in (*named, site.getusersitepackages()) if folder in sys.path]

@@ -36,6 +36,7 @@ class _Project:
 
 
 _projects: dict[str, _Project] = {}
+_environments: set[str] = set()  # names of modules that came from the `installed` folders
 _given: list[str] = []  # the folders that the call began with
 _keeps_order = False  # whether those stay in their order when one of them is entered
 _rivals: list[str] = []  # shown, but kept off sys.path
@@ -43,7 +44,7 @@ _path_at_entry: list[str] = []
 shown: list[str] = []  # the first wins
 on_path: list[str] = []  # the entries of sys.path that are ours
 stand_ins: set[str] = set()  # those that belong to a loan
-borrowed: set[str] = set()  # top-level names that `loans` looks after
+borrowed: dict[str, str] = {}  # the top-level names that `loans` looks after, with their places
 active = ""  # the folder whose code runs
 entered: set[str] = set()  # all that have been asked for, since `scopes` last emptied this
 in_worker = False
@@ -87,15 +88,22 @@ def enter_beside(script: str) -> None:
 
 
 def are_several() -> bool:
-    return len(shown) > 1
+    return len(shown) + bool(borrowed) > 1
 
 
 def enter_for(namespace: dict[str, Any]) -> None:
     """Enter the folder that the module with these globals was imported from, if it is a project's."""
     name = str(namespace.get("__name__"))
-    folder = _root_of(name, str(namespace.get("__file__")))
-    if folder in _projects and name.partition(".")[0] not in borrowed:
+    if name.partition(".")[0] in borrowed:
+        enter_borrowed(borrowed[name.partition(".")[0]])
+    elif (folder := _root_of(name, str(namespace.get("__file__")))) in _projects:
         enter(folder)
+
+
+def enter_borrowed(place: str) -> None:
+    """What a lent package adds to `sys.path` comes and goes with it too, though its place is not shown."""
+    with lock:
+        _show(list(shown), place)
 
 
 def put_aside_as(name: str) -> list[ModuleType]:
@@ -107,7 +115,9 @@ def put_aside_as(name: str) -> list[ModuleType]:
 def take_out(names: Collection[str]) -> dict[str, ModuleType]:
     """Remove these modules, and those below them, from `sys.modules`."""
     prefixes = tuple(f"{name}." for name in names)
-    keys = [key for key in list(sys.modules) if key in names or key.startswith(prefixes)] if names else []
+    is_known = any(name.partition(".")[0] in _environments for name in names)
+    loaded = list(sys.modules) if is_known else _others_modules() if names else ()
+    keys = [key for key in loaded if key in names or key.startswith(prefixes)]
     taken = {key: sys.modules.pop(key) for key in keys}
     for parent, _, child in (name.rpartition(".") for name in names):
         getattr(sys.modules.get(parent), "__dict__", {}).pop(child, None)
@@ -144,7 +154,7 @@ def _show(folders: list[str], home: str) -> None:
         _put_additions_aside(active, folders)
     shown[:], active = folders, home
     note_change()
-    for folder in folders:
+    for folder in filter(None, (*folders, home)):
         _projects.setdefault(folder, _Project())
     _arrange_path()
     _arrange_modules()
@@ -168,7 +178,7 @@ def _arrange_path() -> None:
 
 def _arrange_modules() -> None:
     """Leave in `sys.modules`, of all that came from the folders, what `import` would find now."""
-    if len(_projects) == 1 and shown:
+    if list(_projects) == shown[:1]:
         losers = {}
     else:
         losers = {
@@ -186,13 +196,23 @@ def _arrange_modules() -> None:
             bring_back(waiting.pop(name))
 
 
+def _others_modules() -> dict[str, ModuleType]:
+    """The loaded modules, less the thousands that are known to be the environment's."""
+    loaded = sys.modules.copy()
+    return {name: loaded[name] for name in loaded.keys() - _environments}
+
+
 def _owners() -> dict[str, str | None]:
     """The folder of each top-level name. A package that failed to import may have left modules behind."""
-    loaded = sys.modules.copy()
+    loaded = _others_modules()
     owners = {name: folder_of(module) for name, module in loaded.items() if "." not in name}
-    for name in [name for name in loaded if name.partition(".")[0] not in owners]:
-        file = getattr(loaded[name], "__dict__", {}).get("__file__")
-        owners[name.partition(".")[0]] = _root_of(name, file) if isinstance(file, str) else None
+    _environments.update(name for name, owner in owners.items() if owner in installed)
+    for name, module in loaded.items():
+        if (top := name.partition(".")[0]) in _environments:
+            _environments.add(name)
+        elif top not in owners:
+            file = getattr(module, "__dict__", {}).get("__file__")
+            owners[top] = _root_of(name, file) if isinstance(file, str) else None
     return owners
 
 
@@ -215,7 +235,7 @@ def _put_additions_aside(folder: str, following: list[str]) -> None:
         and entry not in _path_at_entry
         and entry not in stand_ins
         and is_inside(os.path.realpath(entry), os.path.dirname(folder))
-        and not site_above(entry)
+        and site_above(entry) in (None, site_above(folder))
     ]
     for _, entry in project.added:
         sys.path.remove(entry)

@@ -18,7 +18,7 @@ from types import ModuleType
 
 from ..errors import TransferError
 from ..system import scratch
-from . import folders, initializers, packages
+from . import folders, initializers
 from .search_path import OURS
 
 _STAND_IN = """\
@@ -39,7 +39,6 @@ class Loan(initializers.PackageFinder):
 
     Attributes:
         is_trusted: Whether its `__init__.py` runs untried, as that of the environment's own libraries does.
-        is_lasting: Whether it is never closed, because the package also has a strategy.
     """
 
     def __init__(self, top: str, places: dict[str, str], metadata: Sequence[str]) -> None:
@@ -49,7 +48,6 @@ class Loan(initializers.PackageFinder):
         super().__init__(places, [], [], ours)
         self.is_trusted = True
         self.is_open = False
-        self.is_lasting = packages.is_lent(top)
         self.top = top
         self._metadata = metadata
         self._aside: dict[str, ModuleType] = {}
@@ -64,7 +62,7 @@ class Loan(initializers.PackageFinder):
         if not self.is_open:
             self.is_open = True
             sys.meta_path.insert(0, self)
-            folders.borrowed.update(name.partition(".")[0] for name in self.places)
+            folders.borrowed.update((name.partition(".")[0], place) for name, place in self.places.items())
             folders.note_change()
             folders.bring_back(self._aside)
             self._show_folder()

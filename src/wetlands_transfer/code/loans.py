@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .loan import Loan
 
 _known: dict[object, Loan] = {}
+lasting: set[Loan] = set()
 
 
 def loan_for(
@@ -40,8 +41,7 @@ def loan_for(
 
 def open_for_good(top: str, folder: str, module: str) -> None:
     """For the module of a strategy, whose classes any later call may meet."""
-    loan = loan_for(top, {}, origin=folder, is_trusted=True)
-    loan.is_lasting = True
+    lasting.add(loan := loan_for(top, {}, origin=folder, is_trusted=True))
     loan.open(module)
 
 
@@ -52,9 +52,12 @@ def lending(path: str) -> tuple[Loan, str] | None:
 
 
 def close_all() -> None:
+    """Close every loan but those of packages that also have a strategy."""
+    from .packages import is_lent
+
     folders.borrowed.clear()
     for loan in sorted(_known.values(), key=lambda loan: not loan.places):
-        if loan.is_open and not loan.is_lasting:
+        if loan.is_open and loan not in lasting and not is_lent(loan.top):
             loan.close()
 
 

@@ -15,8 +15,11 @@ from typing import Any, NamedTuple
 
 from ..errors import TransferError
 from ..text import without_suffix
+from . import folders
 
 _MAX_SENT_BYTES = 8 << 20
+
+_aside: dict[tuple[str, str | None], dict[str, ModuleType]] = {}
 
 
 class Package(NamedTuple):
@@ -36,10 +39,8 @@ def locate(name: str) -> Package | None:
         return None
     if spec is None:
         return None
-    folders = spec.submodule_search_locations
-    return Package(
-        name, spec.origin if spec.has_location else None, None if folders is None else tuple(folders)
-    )
+    paths = spec.submodule_search_locations
+    return Package(name, spec.origin if spec.has_location else None, None if paths is None else tuple(paths))
 
 
 def with_files(package: Package) -> Package:
@@ -68,8 +69,17 @@ def with_files(package: Package) -> Package:
 def lend(package: Package) -> None:
     """Make a package importable here, unless one of that name already is."""
     _lender.packages[package.name] = package
+    folders.bring_back(_aside.pop((package.name, package.origin), {}))
     if _lender not in sys.meta_path:
         sys.meta_path.append(_lender)
+
+
+def take_back() -> None:
+    """Undo every `lend`. The modules wait, in case the same package is lent again."""
+    for package in list(_lender.packages.values()):
+        if is_lent(package.name):
+            _aside[package.name, package.origin] = folders.take_out([package.name])
+    _lender.packages.clear()
 
 
 def is_lent(name: str) -> bool:
@@ -95,13 +105,13 @@ class _Lender:
             return importlib.machinery.ModuleSpec(name, self, origin=origin, is_package=is_package)  # type: ignore[arg-type]
         if name != package.name:
             return None  # the package's __path__ leads to its modules
-        folders = None if package.folders is None else list(package.folders)
+        paths = None if package.folders is None else list(package.folders)
         if package.origin is not None:
             return importlib.util.spec_from_file_location(
-                name, package.origin, submodule_search_locations=folders
+                name, package.origin, submodule_search_locations=paths
             )
         spec = importlib.machinery.ModuleSpec(name, None, is_package=True)
-        spec.submodule_search_locations = folders
+        spec.submodule_search_locations = paths
         return spec
 
     def create_module(self, spec: Any) -> None:

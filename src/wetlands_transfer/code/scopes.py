@@ -192,6 +192,8 @@ def begin(text: str) -> None:
             folders.begin(scope.folders, scope.home, keeps_order=not scope.by_path)
             folders.include(_lasting)
             _open(scope)
+            if place := folders.borrowed.get(scope.module.partition(".")[0]):
+                folders.enter_borrowed(place)
             _began = (scope, folders.changes)
 
 
@@ -211,8 +213,22 @@ def lasting() -> Iterator[None]:
     before, folders.entered = folders.active, set()
     yield
     _lasting.extend(folders.entered.difference(_lasting))
-    if before:
+    if before in folders.shown:
         folders.enter(before)
+    elif before:
+        folders.enter_borrowed(before)
+
+
+def forget_host() -> None:
+    """Between two hosts: the next one's calls see no more than in a new worker. Modules stay loaded."""
+    from .packages import take_back
+
+    with folders.lock:
+        take_back()
+        for kept in (_lasting, _included, loans.lasting, locations.adopted):
+            kept.clear()
+        folders.note_change()
+        begin("")
 
 
 def _end_lingering_children(scope: Scope) -> None:

@@ -260,3 +260,33 @@ def test_joblibs_processes_never_run_an_earlier_plugins_code(manager, host):
     for name, how in (("one", "wheel"), ("two", "pth")):
         root = host.install(name, {f"{name}/__init__.py": "import toolkit", f"{name}/run.py": source}, how)
         assert env.execute(root / name / "run.py", "spread") == [f"{name}.run"]
+
+
+@pytest.mark.parametrize("how", ["wheel", "pth"])
+def test_what_a_plugin_adds_to_the_path_is_its_own(env, host, how):
+    source = """
+        import os, sys
+        sys.path.insert(0, os.path.join(os.path.dirname(__file__), "vendor"))
+        def run(_):
+            import lab_net
+            return lab_net.NAME
+    """
+    host.add("shapes", {"lab_shapes.py": "class Disc: pass"})
+    disc, roots = importlib.import_module("lab_shapes").Disc(), {}
+    for name in ("one", "two"):
+        files = {"__init__.py": "", "run.py": source, "vendor/lab_net.py": f"NAME = {name!r}"}
+        roots[name] = host.install(name, {f"{name}/{file}": text for file, text in files.items()}, how)
+    for way, name in zip(["path", "name"] * 3, ["one", "two", "two", "one", "one", "two"]):
+        assert call_by(way, env, roots[name], f"{name}.run", "run", disc) == name
+    assert not can_import(env, "lab_net")
+
+
+def test_a_worker_that_has_forgotten_its_host_has_none_of_its_strategies_packages(env, host):
+    root = host.install("boxes", {"boxes/__init__.py": "", "boxes/codec.py": BOX})
+    points = "[wetlands_transfer.strategies]\nbox = boxes.codec:BoxTransfer"
+    host.write(root, {"boxes-1.2.dist-info/entry_points.txt": points})
+    Site(root).rediscover()
+    env.execute(TARGETS, "identity", importlib.import_module("boxes.codec").Box(1), transfer="box")
+    assert can_import(env, "boxes")
+    env.execute("wetlands_transfer.code.scopes", "forget_host")
+    assert not can_import(env, "boxes")
