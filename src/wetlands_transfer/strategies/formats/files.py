@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, BinaryIO
 from ...errors import TransferError
 from ...memory import backends
 from ...memory.room import check_room
-from ...memory.segment import MappedBytes
+from ...memory.segment import PeerBytes
 from ...system import scratch
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def contents(file: BinaryIO) -> Array:
     size = os.fstat(file.fileno()).st_size
     # Windows cannot delete a mapped file, and the sender is about to.
     if size >= _MAP_BYTES and sys.platform != "win32":
-        return MappedBytes(backends.map_file(file.fileno(), 0, size), size).as_bytes()
+        return PeerBytes(backends.map_file(file.fileno(), 0, size), size).as_bytes()
     check_room(size)
     data = np.empty(size, np.uint8)
     file.seek(0)
