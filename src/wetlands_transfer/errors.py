@@ -8,10 +8,11 @@ class TransferError(Exception):
 
 
 class NoSpaceError(TransferError):
-    """An error for a value that memory or disk has no room for. It has a strategy's fallback tried."""
+    """Memory or disk has no room for a value. If `prepare` raises this, `fallback_when_full` is tried."""
 
     @classmethod
     def of(cls, where: str, needed: int, free: int, remedy: str) -> NoSpaceError:
+        """Make the error for a place `where` that has `free` bytes of the `needed`. `remedy` ends it."""
         return cls(f"no room in {where}: {needed:,} bytes needed, {max(free, 0):,} bytes free. {remedy}")
 
 

@@ -59,7 +59,7 @@ class ArgumentTransferStrategy:
     stays_inline: bool = False
 
     def supports(self, value: Any) -> bool:
-        """Say whether `value` would arrive exactly. If not, resolution moves on to its next step."""
+        """Say whether `value` would arrive exactly. If not, the registry tries the next strategy."""
         return True
 
     def prepare(self, value: Any) -> TransferHandle:
@@ -67,25 +67,25 @@ class ArgumentTransferStrategy:
         return TransferHandle({"prepared": self.prepare_arg(value)})
 
     def finalize(self, payload: dict[str, Any]) -> Any:
-        """Rebuild the value, on the receiving side. It must stay valid after `cleanup_transfer`."""
+        """Rebuild the value from `payload`, on the receiving side. It must outlive `cleanup_transfer`."""
         return self.restore_arg(payload["prepared"])
 
     def cleanup_transfer(self, handle: TransferHandle) -> None:
-        """Free what `prepare` made, on the sending side. A second call does nothing."""
+        """Free what `prepare` made for `handle`, on the sending side. A second call does nothing."""
 
     def cleanup_global(self) -> None:
         """Free what the strategy itself holds: when it is unregistered or replaced, and at exit."""
 
     def prepare_arg(self, arg: Any) -> Any:
-        """The short form of `prepare`, for a strategy with nothing to clean: return a picklable stand-in."""
+        """The short form of `prepare`, with nothing to clean up: return a picklable form of `arg`."""
         raise TransferError(f"{type(self).__name__} must define either prepare or prepare_arg.")
 
     def restore_arg(self, prepared: Any) -> Any:
-        """The short form of `finalize`: rebuild the value from what `prepare_arg` returned."""
+        """The short form of `finalize`: rebuild the value from `prepared`, which `prepare_arg` returned."""
         raise TransferError(f"{type(self).__name__} must define either finalize or restore_arg.")
 
     def prepare_once(self, value: Any) -> TransferHandle:
-        """Optional: a faster `prepare`, for a payload that will be finalized at most once."""
+        """Optional: a faster `prepare`, for a `value` whose payload will be finalized at most once."""
         return self.prepare(value)
 
     def detach_result(self, value: Any) -> Any:
@@ -93,7 +93,10 @@ class ArgumentTransferStrategy:
         return value
 
     def goes_by_reference(self, value: Any) -> bool:
-        """Optional: whether `prepare` would only say where `value` is. If so, it gets the value unasked."""
+        """Optional: whether `prepare` would only say where `value` is, and copy nothing.
+
+        If so, the strategy gets the value unless the call or a type rule names another strategy.
+        """
         return False
 
     def receiver_needs(self, value: Any) -> Sequence[str]:
@@ -101,7 +104,7 @@ class ArgumentTransferStrategy:
         return ()
 
     def cleanup_can_wait(self, handle: TransferHandle) -> bool:
-        """Optional: whether nobody could tell if a result's `cleanup_transfer` ran after its task ended."""
+        """Optional: whether a result's `handle` may be cleaned up after its task has been seen to end."""
         return False
 
 

@@ -43,10 +43,14 @@ class ArgumentTransferRegistry:
     @overload
     def register_strategy(self, name: str, strategy: TransferStrategy) -> None: ...
     def register_strategy(self, name: Any = None, strategy: Any = None) -> None:
-        """Register a strategy under its own name, or under `name`.
+        """Register a strategy, as `register_strategy(strategy)` or `register_strategy(name, strategy)`.
 
-        A name that is taken is replaced, and its type rules stay. The strategy that had it gets
-        `cleanup_global` after the last call that may use it. Each class in its `types` gets a rule.
+        If the name is taken, the new strategy replaces the old strategy, and keeps its type rules. The old
+        strategy's `cleanup_global` runs after the last call that may use it.
+
+        Args:
+            name: What callers write in `transfer=`. By default, it is the strategy's own `name`.
+            strategy: An instance. Each class in its `types` gets a type rule.
         """
         if strategy is None:
             name, strategy = None, name
@@ -64,7 +68,11 @@ class ArgumentTransferRegistry:
             self.register_type(type_, name)
 
     def unregister_strategy(self, name: str, *, force: bool = False) -> None:
-        """Remove a strategy. This is refused while type rules point at it; `force` removes them too."""
+        """Remove the strategy called `name`.
+
+        Args:
+            force: Whether to remove its type rules too. Without this, a strategy that has rules is refused.
+        """
 
         def without(table: Table) -> Table:
             table.entry(name)
@@ -82,9 +90,11 @@ class ArgumentTransferRegistry:
         change_table(self, without)
 
     def register_type(self, type_: type | str, strategy_name: str) -> None:
-        """Send instances of a class and its subclasses to a strategy.
+        """Send the instances of a class, and of its subclasses, by a strategy.
 
-        The class may be given by its dotted name, such as "torch.Tensor": it is then never imported.
+        Args:
+            type_: The class, or its dotted name, such as "torch.Tensor". A name is never imported.
+            strategy_name: The name of a registered strategy.
         """
         if not isinstance(type_, type) and not (isinstance(type_, str) and "." in type_):
             raise TypeError(f'register_type needs a class, or a name like "numpy.ndarray", not {type_!r}.')
@@ -94,19 +104,25 @@ class ArgumentTransferRegistry:
             self._table = Table(table.entries, {**table.rules_without(type_), type_: strategy_name})
 
     def unregister_type(self, type_: type | str) -> None:
-        """Remove the rule for a class, if there is one."""
+        """Remove the rule for the class or dotted name `type_`, if there is such a rule."""
         with self._lock:
             table = self._current()
             self._table = Table(table.entries, table.rules_without(type_))
 
     def get_strategy_by_name(self, name: str) -> TransferStrategy:
-        """Return a strategy, loading it if it is a plugin's. An unknown name's error lists the known ones."""
+        """Return the strategy called `name`. If it belongs to a plugin, this loads the plugin."""
         return self._current().strategy(name)
 
     def resolve_for_arg(
         self, arg: Any, transfer: str | None = None, default_transfer: str | None = None
     ) -> TransferStrategy:
-        """Return the strategy that would carry `arg`, given a call's and an environment's choices."""
+        """Return the strategy that would carry a value.
+
+        Args:
+            arg: The value.
+            transfer: The name of the strategy that the call asks for, if any.
+            default_transfer: The name of the environment's default strategy, if any.
+        """
         table = self._current()
         return table.strategy(resolve(table, arg, transfer, default_transfer).name)
 

@@ -40,16 +40,18 @@ class MapMethods:
     ) -> MapIterator[Any]:
         """Call a function on each item, across the workers, and return an iterator of the results.
 
-        Work starts now. Items are taken on another thread, a bounded way ahead, so they may be endless.
+        Work starts at once. Another thread takes the items, and stays a limited way ahead of you.
 
         Args:
-            args: Follow the item in each call. With `kwargs`, they are captured now and staged once.
-            star: Each item is a sequence of arguments.
-            return_exceptions: Yield an item's `ExecutionException` rather than raise it.
-            timeout: How long to wait for each result before raising `TimeoutError`.
-            ordered: If false, results come as they are ready.
-            chunksize: How many items to send together, or "auto" to go by how long they take.
-            progress: Draw a bar that counts results.
+            iterable: The items. It may be slow, or endless.
+            args: The arguments that follow the item in each call. They are captured now, and sent once.
+            kwargs: The keyword arguments of each call. They too are captured now.
+            star: Whether each item is a sequence of arguments, rather than a single argument.
+            return_exceptions: Whether to yield an item's `ExecutionException` rather than raise it.
+            timeout: The seconds to wait for each result before raising `TimeoutError`.
+            ordered: Whether results come in the items' order. If false, they come as they are ready.
+            chunksize: How many items to send as one task. "auto" chooses by how long the items take.
+            progress: Whether to draw a bar that counts results.
         """
         if chunksize != "auto" and not is_count(chunksize, 1):
             raise ValueError(
@@ -83,7 +85,10 @@ class MapMethods:
         result_transfer: str | None = None,
         retries: int | None = None,
     ) -> list[Task[Any]]:
-        """Start a task for each item. Leave an item unchanged until its task runs, which captures it."""
+        """Start a task for each item, and return the tasks. It takes some of the arguments of `map`.
+
+        An item is captured only when its task is about to run, so leave the items unchanged until then.
+        """
         from ..features.maps.jobs import start_tasks
 
         options = CallOptions(

@@ -29,7 +29,7 @@ _hearing = threading.local()  # while a listener runs, `event` holds its task an
 
 @dataclass(frozen=True)
 class TaskEvent:
-    """The argument that a listener is called with."""
+    """What a listener is called with: the `task`, and the `type` of the event."""
 
     task: Task[Any]
     type: TaskEventType
@@ -51,12 +51,12 @@ class Task(Generic[T]):
 
     @property
     def id(self) -> str:
-        """What tells it from this program's other tasks."""
+        """An identifier that no other task of this program has."""
         return str(self._state.id)
 
     @property
     def status(self) -> TaskStatus:
-        """Where the task is now."""
+        """Whether the task is waiting, running or finished."""
         return self._state.status
 
     @property
@@ -70,7 +70,7 @@ class Task(Generic[T]):
 
     @property
     def exception(self) -> ExecutionException | None:
-        """Why the task FAILED."""
+        """The error of a task that FAILED, and otherwise None."""
         return self._state.exception()
 
     @property
@@ -123,7 +123,7 @@ class Task(Generic[T]):
         return self._futures[0]
 
     def start(self) -> Task[T]:
-        """Hand the task to its environment, unless that has been done. Returns the task."""
+        """Start a task that was made with `start=False`, and return it. A second call does nothing."""
         self._control.start()
         return self
 
@@ -138,11 +138,11 @@ class Task(Generic[T]):
         self._control.cancel(grace if force else None)
 
     def wait_for(self, timeout: float | None = None, *, check: bool = True) -> Task[T]:
-        """Wait until the task has finished, and return it.
+        """Wait until the task has finished, and return the task.
 
-        Raises:
-            TimeoutError: `timeout` seconds have passed. The task goes on.
-            ExecutionException: The task FAILED, and `check` is true.
+        Args:
+            timeout: The seconds to wait before raising `TimeoutError`. The task then goes on.
+            check: Whether to raise the task's `ExecutionException` if it FAILED.
         """
         state = self._state
         if not state.wait(state.done, timeout):
@@ -181,7 +181,7 @@ class Task(Generic[T]):
                 return
 
     async def events(self) -> AsyncIterator[TaskEvent]:
-        """Yield each event from now on, and stop after the last. A finished task yields that one."""
+        """Yield each event from now on, until the last. A finished task yields only its last event."""
         import asyncio
 
         loop, arrived = asyncio.get_running_loop(), asyncio.Event()

@@ -36,18 +36,18 @@ class RemoteTaskHandle:
     def update(
         self, message: str | None = None, *, current: float | None = None, maximum: float | None = None
     ) -> None:
-        """Report progress. What is left out keeps its last value."""
+        """Report a `message`, or that `current` of `maximum` steps are done. What you leave out is kept."""
         text = None if message is None else str(message)[:_MAX_TEXT]
         self._task.send(Update(text, _number("current", current), _number("maximum", maximum)))
 
     def set_output(self, key: str, value: Any) -> None:
-        """Publish `value` as `task.outputs[key]`, in place of the last one. It is captured by the return."""
+        """Send `value` to the caller now. It replaces what `task.outputs` has under `key`."""
         if not isinstance(key, str):
             raise TypeError(f"set_output needs a string as its key, not {key!r}.")
         self._task.publish(functools.partial(Output, key), value, f"outputs{subscript(key)}", "output")
 
     def log(self, message: str, level: int = logging.INFO) -> None:
-        """Send a record to the caller's `logging`."""
+        """Send `message` to the caller's `logging`, at a `level` such as `logging.WARNING`."""
         self._task.send(Log(int(level), str(message)[:_MAX_TEXT]))
 
 

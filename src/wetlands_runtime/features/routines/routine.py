@@ -21,9 +21,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def routine(function: F) -> F:
-    """Mark a function, coroutine function or (async) generator function.
+    """Mark `function` so that, inside `with env.dispatching():`, a call to it runs in that environment.
 
-    Inside `with env.dispatching():` a call to it runs in that environment. Anywhere else it runs locally.
+    Anywhere else, it runs locally. It may be a coroutine function, a generator or an async generator.
     """
     if not inspect.isfunction(function):
         raise TypeError(

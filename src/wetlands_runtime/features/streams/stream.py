@@ -99,15 +99,15 @@ class Stream(Generic[T]):
         return await self.asend(None)
 
     async def asend(self, value: Any) -> T:
-        """`send`, without blocking the event loop."""
+        """Send `value` as `send` does, without blocking the event loop."""
         return await self._astep("send", value)
 
     async def athrow(self, error: BaseException | type[BaseException]) -> T:
-        """`throw`, without blocking the event loop."""
+        """Raise `error` as `throw` does, without blocking the event loop."""
         return await self._astep("throw", error)
 
     async def aclose(self) -> None:
-        """`close`, without blocking the event loop."""
+        """Close the stream as `close` does, without blocking the event loop."""
         unheard = self._stop()
         await self.task.__aexit__()
         self._raise_failure(unheard)
