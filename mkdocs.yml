@@ -25,6 +25,7 @@ nav:
   - Home: index.md
   - Guides:
       - guides/first-steps.md
+      - guides/notebooks.md
       - guides/choosing-a-strategy.md
       - guides/codec-plugin.md
       - guides/cluster.md
@@ -32,13 +33,20 @@ nav:
       - guides/*.md
   - Concepts:
       - concepts/environments.md
+      - concepts/package-sources.md
+      - concepts/functions.md
+      - concepts/workers.md
+      - concepts/residents.md
+      - concepts/tasks.md
+      - concepts/maps.md
+      - concepts/streams.md
+      - concepts/tiles.md
+      - concepts/logs.md
+      - concepts/executor.md
       - concepts/transfers.md
       - concepts/memory.md
       - concepts/code.md
       - concepts/edited-files.md
-      - concepts/tasks.md
-      - concepts/tiles.md
-      - concepts/executor.md
       - concepts/cluster.md
       - concepts/guarantees.md
       - concepts/performance.md
@@ -50,6 +58,7 @@ nav:
       - reference/strategies.md
       - reference/values.md
       - reference/custom-strategies.md
+      - reference/recipes.md
       - reference/dependency-files.md
       - reference/command-line.md
       - reference/*.md
