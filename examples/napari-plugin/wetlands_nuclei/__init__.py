@@ -1,0 +1,1 @@
+"""A napari plugin that segments nuclei in an environment of its own."""
