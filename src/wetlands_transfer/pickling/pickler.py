@@ -11,7 +11,6 @@ from __future__ import annotations
 import io
 import itertools
 import pickle
-import sys
 import types
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Callable
@@ -24,6 +23,7 @@ from ..errors import TransferError
 from ..memory.room import check_room
 from ..memory.shared import block_of
 from ..peer import THIS_PYTHON, Peer
+from ..system.imports import imported
 from ..values import dask_collections, multiprocessing_values, numpy_values, places, random_generators
 from ..values.load_as import IfPossible, LoadAs
 from .handling import Handling, handling_of
@@ -108,7 +108,7 @@ class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
             return self._reduce_code(obj)
         if cls is IfPossible:
             return self._reduce_if_possible(obj)
-        numpy = sys.modules.get("numpy")
+        numpy = imported("numpy")
         if numpy is not None:
             if issubclass(cls, numpy.dtype):
                 return numpy_values.reduce_dtype(obj)
@@ -119,7 +119,7 @@ class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reduce_value(self, value: Any) -> Any:
         """Reduce an object that is data, and so could take another route."""
-        numpy = sys.modules.get("numpy")
+        numpy = imported("numpy")
         if numpy is None or not issubclass(type(value), numpy.ndarray):
             return self._reduce_foreign(value)
         if type(value) not in (numpy.ndarray, numpy.memmap):
