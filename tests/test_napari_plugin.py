@@ -22,6 +22,7 @@ def run(*command, **options):
 
 @pytest.mark.needs("qt", "pythons", "index", "long")
 @pytest.mark.skipif(sys.platform != "linux", reason="Xvfb is for Linux")
+@pytest.mark.any_host
 @pytest.mark.timeout(900)
 def test_the_plugin_builds_segments_and_cancels_while_the_window_runs(tmp_path):
     tool, python = uv.find_uv_bin(), tmp_path / "venv" / "bin" / "python"

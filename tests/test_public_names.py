@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from wetlands_runtime import Environment, EnvironmentManager, RemoteTaskHandle, Stream, Task
+from wetlands_runtime import Environment, EnvironmentManager, RemoteFunction, RemoteTaskHandle, Stream, Task
 from wetlands_transfer import ArgumentTransferRegistry, ArgumentTransferStrategy
 
 MODULES = {
@@ -36,6 +36,7 @@ CLASSES = {
         default_transfer function map_tiles resident submit_tiles worker_count""",
     Task: """cancel current error events exception future id listen maximum message outputs progress
         remove_listener result start status traceback transfers wait_for""",
+    RemoteFunction: "map map_tiles resident stream submit submit_tiles",
     RemoteTaskHandle: "cancel cancel_requested log set_output update",
     Stream: "aclose asend athrow close result send throw transfers",
 }
@@ -75,4 +76,5 @@ def test_heavy_libraries_are_imported_on_first_use():
         "asyncio",
     }
     assert "wetlands_runtime.pool" in loaded
+    assert "wetlands_runtime.features" not in loaded and "kept_functions" not in loaded
     assert not heavy & set(loaded.split())

@@ -28,7 +28,9 @@ def note_processes(event, arguments):
 def note_waits(frame, event, _):
     """Note each function of the library's that waits or sleeps, on the window's thread."""
     if event == "call" and frame.f_code.co_name.lstrip("_").startswith(("wait", "sleep", "join")):
-        if frame.f_globals.get("__name__", "").startswith("wetlands_"):
+        # `run_whole` only hands a few lines to another thread, where Ctrl-C cannot cut them short.
+        is_handover = frame.f_back.f_code.co_name == "run_whole"
+        if frame.f_globals.get("__name__", "").startswith("wetlands_") and not is_handover:
             waits.append(f"{frame.f_globals['__name__']}.{frame.f_code.co_name}")
 
 
@@ -54,7 +56,10 @@ class HeldImage:
         self.gate = threading.Event()
 
     def __getitem__(self, key):
-        if threading.current_thread() is not threading.main_thread() and min(key[0].start, key[1].start) > 900:
+        if (
+            threading.current_thread() is not threading.main_thread()
+            and min(key[0].start, key[1].start) > 900
+        ):
             self.gate.wait(120)
         return self.data[key]
 

@@ -31,7 +31,7 @@ class FunctionWrapper:
 class ForOneReceiver:
     """The base of objects that stand for a callable in one receiver, and mean nothing to any other."""
 
-    def sent_to(self, peer: Peer) -> Any:
+    def __sent_to__(self, peer: Peer) -> Any:
         """What the peer gets in this object's place. For the wrong peer it raises `TransferError`."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ def reduce_definition(definition: Any, peer: Peer) -> Any:
     if isinstance(definition, types.MethodType):
         return _reduce_method(definition)
     if isinstance(definition, ForOneReceiver):
-        return same, (definition.sent_to(peer),)
+        return same, (definition.__sent_to__(peer),)
     if isinstance(definition, ContextVar):
         from .context_vars import reduce_context_var
 

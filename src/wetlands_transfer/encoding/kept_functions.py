@@ -79,7 +79,7 @@ class _FunctionSnapshot:
         if kind in _CONTAINERS:
             self._add_items(value)
         elif issubclass(kind, ForOneReceiver):
-            self._add(value.sent_to(self._peer))
+            self._add(value.__sent_to__(self._peer))
         elif issubclass(kind, DEFINITIONS):
             self._add_definition(value)
         elif kind is BuiltinFunctionType and type(value.__self__) is ModuleType:

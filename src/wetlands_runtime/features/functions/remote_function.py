@@ -232,7 +232,7 @@ class RemoteFunction(ForOneReceiver, Generic[P, R]):
     def __reduce__(self) -> str:
         return self.__qualname__  # plain pickle then treats it as it does a function
 
-    def sent_to(self, peer: Peer) -> Any:
+    def __sent_to__(self, peer: Peer) -> Any:
         """For the pickler: what a receiver gets in this object's place."""
         pool = self._launcher.pool
         if (pool is None or peer is not pool.peer) and not self._is_in_own_worker():

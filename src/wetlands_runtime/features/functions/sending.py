@@ -10,6 +10,7 @@ from wetlands_transfer import registry
 from wetlands_transfer.code import host_modules
 from wetlands_transfer.encoding.kept_functions import KeptPickle
 from wetlands_transfer.engine import ATOMS, StandIn, current_table
+from wetlands_transfer.system.imports import imported
 
 from ...calls.options import CallOptions, PoolSource
 from ...calls.target import Target
@@ -65,6 +66,6 @@ def _is_apart(value: Any) -> bool:
     kind = type(value)
     if kind in ATOMS or issubclass(kind, StandIn):
         return True
-    numpy = sys.modules.get("numpy")
+    numpy = imported("numpy")
     is_numpys = numpy is not None and (kind is numpy.ndarray or issubclass(kind, numpy.generic))
     return is_numpys and not value.dtype.hasobject

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import gc
 import inspect
 import math
 import os
@@ -24,7 +25,7 @@ from wetlands_runtime import (
 from wetlands_runtime.features.functions import options
 from wetlands_transfer import TransferError
 
-from support import ENVIRONMENTS, TARGETS, routes, wait_until
+from support import ENVIRONMENTS, TARGETS, is_alive, routes, wait_until
 
 
 @pytest.fixture(params=["env", "in_process", "bare_env"])
@@ -279,3 +280,13 @@ def test_the_managers_repr_names_its_environments(tmp_path):
         manager.create("plain", {})
         manager.main_environment.launch()
         assert repr(manager).endswith(" with 'main' (1 worker), 'plain'>")
+
+
+def test_it_keeps_its_workers_until_it_is_dropped():
+    process_id = EnvironmentManager(ENVIRONMENTS).main_environment.function(lambda: os.getpid())
+    worker = process_id()
+    gc.collect()
+    assert process_id() == worker
+    del process_id
+    gc.collect()
+    wait_until(lambda: not is_alive(worker))

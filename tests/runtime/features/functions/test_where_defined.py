@@ -116,18 +116,21 @@ def test_a_worker_that_imports_the_module_itself_gets_the_plain_function(tmp_pat
 
 def test_a_notebook_may_define_and_redefine_it_under_a_magic(bare_env, tmp_path):
     program = r"""
-        import os, sys
-        from IPython.core.interactiveshell import InteractiveShell
-        from wetlands_runtime import EnvironmentManager
+        import sys
+        from jupyter_client.manager import run_kernel
 
-        shell = InteractiveShell.instance(ipython_dir=os.getcwd())
-        shell.user_ns["env"] = EnvironmentManager().load("bare", sys.argv[1])
-        for cell in (
+        cells = (
+            f"import wetlands_runtime as w\nenv = w.EnvironmentManager().load('bare', {sys.argv[1]!r})",
             "def helper(x): return x + 1",
             "%%time\n@env.function\ndef f(x):\n    return helper(x) * gain\ngain = 2\nassert f(1) == 4",
             "gain = 3\nassert f(1) == 6",
             "%%time\ndef helper(x): return x + 2\nassert list(f.map([1])) == [f(1)] == [9]",
-        ):
-            shell.run_cell(cell).raise_error()
+            "env.exit()",
+        )
+        with run_kernel() as kernel:
+            for cell in cells:
+                reply = kernel.execute_interactive(cell, timeout=100)["content"]
+                assert reply["status"] == "ok", reply
     """
-    run_program(program, tmp_path, bare_env.path)
+    variables = {"IPYTHONDIR": str(tmp_path), "JUPYTER_RUNTIME_DIR": str(tmp_path)}
+    run_program(program, tmp_path, bare_env.path, env=variables)
