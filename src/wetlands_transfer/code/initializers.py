@@ -93,7 +93,7 @@ class PackageFinder:
                 if not _is_for_want_of_a_library(statement, error, names):
                     raise
                 names.setdefault(_LEFT_OUT, _Gaps(names, path)).add(statement, error)
-                self.on_gap(names[_LEFT_OUT].causes[-1])
+                self.on_gap(names[_LEFT_OUT].causes[-1], error)
             finally:
                 self._running.pop()
                 self.on_step(self._running)
@@ -103,7 +103,7 @@ class PackageFinder:
     def on_step(self, running: list[str]) -> None:
         """Hear that a statement begins or has ended."""
 
-    def on_gap(self, cause: str) -> None:
+    def on_gap(self, cause: str, error: BaseException) -> None:
         """Hear that a statement has been left out."""
 
     def _ask_others(self, name: str, path: Any) -> ModuleSpec | None:

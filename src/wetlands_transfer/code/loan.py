@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from ..errors import TransferError
+from ..notices import warn_once
 from ..system import scratch
 from . import folders, initializers
 from .search_path import OURS
@@ -79,8 +80,12 @@ class Loan(initializers.PackageFinder):
         incomplete = [name for name in above if initializers.left_out(sys.modules.get(name))]
         self._aside.update(folders.take_out([*self.places, *incomplete]))
 
-    def on_gap(self, cause: str) -> None:
-        logging.getLogger("wetlands").debug("The package %s is incomplete, because %s.", self.top, cause)
+    def on_gap(self, cause: str, error: BaseException) -> None:
+        text = f"The package {self.top} is incomplete, because {cause}."
+        if isinstance(error, (ImportError, NameError)):
+            logging.getLogger("wetlands").debug("%s", text)
+        else:  # it may be a fault in one of the package's own modules, whose work the function relies on
+            warn_once(cause, text)
         self._write_stand_ins()
 
     def _write_stand_ins(self) -> None:

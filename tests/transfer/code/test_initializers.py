@@ -75,6 +75,12 @@ def test_a_fault_of_the_packages_own_is_raised(env, host, fault):
         call(env, host, f"import toolkit\n{fault}", "1")
 
 
+def test_a_missing_toolkit_is_passed_over_quietly_and_a_faulty_module_with_a_warning(env, host, caplog):
+    assert call(env, host, "import toolkit\nfrom . import table", "1", table="1 / 0") == 1
+    assert "line 2 of" in caplog.text and "ZeroDivisionError" in caplog.text
+    assert "toolkit" not in caplog.text.replace(str(host.folder), "")
+
+
 def test_other_code_that_imports_the_package_still_gets_the_error(env, host):
     files = {"main.py": "def run():\n    try: import spots\n    except ImportError: return 'lacking'"}
     main = host.write("project", files) / "main.py"
