@@ -37,6 +37,7 @@ class PackageFinder:
         places: The file or folder of each module or package that is lent, by its name.
         called: The modules that have been called. The packages above them may be incomplete.
         crashing: The statements that would kill the process, as "package:number".
+        refused: The modules that only the host may run, and so no `__init__.py` may import here.
         ours: Our own packages, as `places`. A child process has no other way to find them.
 
     Attributes:
@@ -44,11 +45,17 @@ class PackageFinder:
     """
 
     def __init__(
-        self, places: dict[str, str], called: list[str], crashing: list[str], ours: dict[str, str]
+        self,
+        places: dict[str, str],
+        called: list[str],
+        crashing: list[str],
+        refused: list[str],
+        ours: dict[str, str],
     ) -> None:
         self.places = places
         self.called = called
         self.crashing = crashing
+        self.refused = refused
         self.ours = ours
         self.needs_trial = False
         self._running: list[str] = []  # statements, of which the last is the innermost
@@ -56,10 +63,12 @@ class PackageFinder:
 
     def state(self) -> list[Any]:
         """The arguments that make the same finder in another process, where nothing is tried."""
-        return [{**self.ours, **self.places}, self.called, self.crashing, {}]
+        return [{**self.ours, **self.places}, self.called, self.crashing, self.refused, {}]
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         is_guarded = any(f"{module}.".startswith(f"{name}.") for module in self.called)
+        if self._running and name in self.refused and not any(m.startswith(f"{name}.") for m in self.called):
+            raise ImportError(f"{name} is for the host alone", name=name)
         if name in self.places:
             spec = spec_at(name, self.places[name])
         elif any(lent.startswith(f"{name}.") for lent in self.places):

@@ -46,7 +46,7 @@ class Loan(initializers.PackageFinder):
         ours = {
             name: os.path.dirname(str(sys.modules[name].__file__)) for name in OURS if name in sys.modules
         }
-        super().__init__(places, [], [], ours)
+        super().__init__(places, [], [], [], ours)
         self.is_trusted = True
         self.is_open = False
         self.top = top
@@ -54,9 +54,10 @@ class Loan(initializers.PackageFinder):
         self._aside: dict[str, ModuleType] = {}
         self._folder: str | None = None
 
-    def open(self, called: str = "") -> None:
+    def open(self, called: str = "", refused: Sequence[str] = ()) -> None:
         """Make the package importable until it is closed. `called` is the module of it that is wanted."""
         is_new = bool(called) and called not in self.called
+        self.refused += [name for name in refused if name not in self.refused]
         if is_new:
             self.called.append(called)
             self.needs_trial = folders.in_worker and not self.is_trusted

@@ -148,7 +148,7 @@ def _marked_by_value(name: str) -> bool:
 def loaded(path: str, name: str) -> ModuleType | None:
     """The module that this process has made of a file, under whatever name."""
     module, path = sys.modules.get(name), moved.get(path, path)
-    if users_file(module) == path:
+    if users_file(module) == path or (module is not None and name not in MAIN and _is_in_site_packages(path)):
         return module
     return modules.loaded_from(path) or next(
         (module for module in list(sys.modules.values()) if _is_from(module, path)), None
@@ -156,8 +156,9 @@ def loaded(path: str, name: str) -> ModuleType | None:
 
 
 def hosts_file(module: object) -> str | None:
-    """`users_file`, as the host knows it."""
-    path = users_file(module)
+    """A module's source file, as the host knows it."""
+    file = getattr(module, "__dict__", {}).get("__file__")
+    path = _source_file(file) if isinstance(file, str) else None
     return next((origin for origin, here in moved.items() if here == path), path)
 
 

@@ -67,13 +67,20 @@ def load_file(path: str, known_as: str | None = None) -> ModuleType:
 
 
 def expect(
-    file: str, name: str, folder: str, places: dict[str, str], metadata: Sequence[str], *, by_path: bool
+    file: str,
+    name: str,
+    folder: str,
+    places: dict[str, str],
+    metadata: Sequence[str],
+    refused: Sequence[str],
+    *,
+    by_path: bool,
 ) -> None:
     """Make a module importable that the running call is about to load, by its path or by its name."""
     route = _lent_route(file) or _route(file, name, folder, places, metadata, by_path)
     _expected[os.path.realpath(file), by_path] = route
     if route.loan is not None:
-        route.loan.open(route.name)
+        route.loan.open(route.name, refused)
 
 
 def _load(path: str, known_as: str | None) -> tuple[_Import, ModuleType]:

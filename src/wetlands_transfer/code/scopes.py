@@ -18,6 +18,8 @@ from typing import Any, NamedTuple
 
 from . import distributions, folders, loans, locations, modules, search_path
 
+_for_the_host: list[str] = []
+
 _began: tuple[Scope, int] | None = None  # the last scope, and `folders.changes` once it had begun
 _included: dict[str, int] = {}  # the same for those that were included
 _childrens_view: object = None  # the folders and places of the last scope that had any
@@ -35,6 +37,7 @@ class Scope(NamedTuple):
         by_path: Whether the caller named that very file, and not whatever has the module's name.
         places: As for a `Distribution`, and `metadata` too.
         imports: For a cluster, what a function that may go by value imports in its body.
+        refused: The package's modules that its `__init__.py` may not import in a worker.
     """
 
     folders: list[str]
@@ -45,6 +48,14 @@ class Scope(NamedTuple):
     places: dict[str, str] = {}  # noqa: RUF012 - never changed
     metadata: list[str] = []  # noqa: RUF012
     imports: list[str] = []  # noqa: RUF012
+    refused: list[str] = []  # noqa: RUF012
+
+
+def keep_from_workers(module: str) -> None:
+    """Have no worker run a module merely because an `__init__.py` above the called code imports it."""
+    if module not in _for_the_host:
+        _for_the_host.append(module)
+        _describe.cache_clear()
 
 
 def describe(target: object, directory: str | None, *, remote: bool = False) -> str:
@@ -76,6 +87,8 @@ def _describe(
         scope = _of_callable(target, file, search)._replace(imports=list(imports))
     else:
         scope = _of_path(target, search) if os.sep in target else _of_name(target, search)
+    package = f"{scope.module.partition('.')[0]}."
+    scope = scope._replace(refused=[module for module in _for_the_host if module.startswith(package)])
     return "" if scope == Scope([]) else json.dumps(scope)
 
 
@@ -258,4 +271,6 @@ def _here(text: str) -> Scope:
 def _open(scope: Scope) -> None:
     places = {name: place for name, place in scope.places.items() if os.path.exists(place)}
     if scope.module:
-        modules.expect(scope.file, scope.module, scope.home, places, scope.metadata, by_path=scope.by_path)
+        modules.expect(
+            scope.file, scope.module, scope.home, places, scope.metadata, scope.refused, by_path=scope.by_path
+        )

@@ -3,6 +3,7 @@
 import pytest
 
 from wetlands_runtime import ExecutionException
+from wetlands_transfer.code import scopes
 
 from support.hosts import host  # noqa: F401
 
@@ -103,3 +104,9 @@ def test_no_child_is_started_for_libraries_that_the_called_file_needs_anyway(env
     call(env, host, init, "", "a", model="import needed", run=run)
     call(env, host, init + "import unneeded", "", "b", model="import needed", run=run)
     assert log.read_text() == "abb"
+
+
+def test_a_module_that_is_for_the_host_is_not_run(env, host):
+    scopes.keep_from_workers("viewer_plugin.dock")
+    init, body = "from . import dock\nGAIN = 2", "package.GAIN, 'dock' in vars(package)"
+    assert call(env, host, init, body, "viewer_plugin", dock="") == (2, False)

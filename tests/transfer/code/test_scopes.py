@@ -9,6 +9,7 @@ import pytest
 
 from wetlands_runtime import ExecutionException
 from wetlands_transfer import TransferError
+from wetlands_transfer.code import locations
 
 from support import TARGETS, routes, run_program
 from support.hosts import COUNTED, call_by, can_import, host, install_plugin  # noqa: F401
@@ -290,3 +291,10 @@ def test_a_worker_that_has_forgotten_its_host_has_none_of_its_strategies_package
     assert can_import(env, "boxes")
     env.execute("wetlands_transfer.code.scopes", "forget_host")
     assert not can_import(env, "boxes")
+
+
+def test_a_class_that_goes_by_value_is_the_borrowed_modules_own(env, host):
+    root = install_plugin(host, "wheel")
+    limits = importlib.import_module("spots.limits")
+    vars(limits)[locations.BY_VALUE_MARK] = True
+    assert call_by("path", env, root, "spots.core.count", "widen", limits.Limit(1)) == limits.Limit(2)
