@@ -1,6 +1,8 @@
 """Ctrl-C, raised at each line of ours in turn, leaves the environment usable and nothing behind."""
 
+import contextlib
 import dis
+import functools
 import os
 import sys
 import traceback
@@ -10,6 +12,7 @@ import pytest
 
 import wetlands_runtime
 import wetlands_transfer
+from wetlands_runtime import ExecutionException
 from wetlands_runtime.background import Wakeup
 from wetlands_runtime.pool import pool
 
@@ -36,7 +39,7 @@ def ctrl_c(place):
     raise KeyboardInterrupt(place)
 
 
-def run_interrupted(action, done, handler=ctrl_c, within=OURS):
+def run_interrupted(action, done, handler=ctrl_c, within=OURS, once=False):
     """Run `action`, and have `handler` interrupt it at the first line not in `done`. Return the interrupt."""
 
     def trace(frame, event, _):
@@ -45,6 +48,8 @@ def run_interrupted(action, done, handler=ctrl_c, within=OURS):
         place = (frame.f_code.co_filename, frame.f_lineno, frame.f_back.f_code.co_name, frame.f_back.f_lineno)
         if event == "line" and place not in done and can_be_interrupted(frame):
             done[place] = None
+            if once:
+                sys.settrace(None)
             handler(f"{os.path.basename(place[0])}:{place[1]}")
         return trace
 
@@ -119,6 +124,51 @@ SCENARIOS = {
     "cancel": canceling,
     "result": taking_results,
 }
+
+
+def sending(env):
+    stream = env.stream(GENERATORS, "doubler")
+    next(stream)
+    return lambda: stream.send(IMAGE)
+
+
+def submitting(env):
+    executor = env.executor()
+    return lambda: executor.submit(len, IMAGE).result()
+
+
+CALLS = {
+    "execute": lambda env: lambda: env.execute(TARGETS, "identity", IMAGE),
+    "map": lambda env: lambda: list(env.map(TARGETS, "identity", [IMAGE, 1, 2])),
+    "stream.send": sending,
+    "executor.submit": submitting,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_signal_handler_may_call_exit_at_each_line(env, name):
+    """Threads stand in for the processes, since hundreds of those would take minutes to start."""
+    env.launch(in_process=True)
+    done, pools = {}, []
+
+    def handler(place):
+        pools.append(env._launcher.pool)
+        env.exit()
+
+    def action(call):
+        with contextlib.suppress(ExecutionException):
+            call()
+
+    action(CALLS[name](env))  # imports are not ours to make safe
+    while True:
+        count, call = len(done), CALLS[name](env)
+        env.launch()
+        run_interrupted(functools.partial(action, call), done, handler, once=True)
+        if len(done) == count:
+            break
+        pool = pools.pop()
+        wait_until(lambda: not any(slot.is_supervised for slot in pool.slots))  # noqa: B023
+    assert len(done) > 100
 
 
 def test_a_signal_handler_may_call_exit_while_its_thread_is_inside_the_pool(env):

@@ -79,11 +79,13 @@ class Scheduler:
         return self._runs > 0
 
     def add(self, part: Part) -> None:
+        if not part.entries:
+            return
         if part.errors and part.control is None:
             self._report(part.first, [*part.errors.values()])
         elif self.waiting and part.first < self.waiting[-1].first:
             self.waiting.insert(bisect.bisect([each.first for each in self.waiting], part.first), part)
-        elif part.entries:
+        else:
             self.waiting.append(part)
 
     def start_next(self) -> bool:
