@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
-from . import definitions, locations
+from . import definitions, locations, scopes
 from .compiling import imported_from, nested, parse
 from .wrappers import layers
 
@@ -60,11 +60,14 @@ def _with_wrapped(function: Any) -> list[Any]:
     return found
 
 
-def mark(namespace: dict[str, Any]) -> None:
-    """Have the module with these globals go by value."""
-    if namespace.get("__name__") not in locations.MAIN and locations.BY_VALUE_MARK not in namespace:
-        namespace[locations.BY_VALUE_MARK] = True
+def mark(namespace: dict[str, Any], *, decorates: bool = True) -> None:
+    """Have the module with these globals go by value. The mark's value says whether it decorates."""
+    name = str(namespace.get("__name__"))
+    if name not in locations.MAIN and not namespace.get(locations.BY_VALUE_MARK):
+        namespace[locations.BY_VALUE_MARK] = decorates
         definitions.forget_installed()
+        if "." in name:
+            scopes.keep_from_workers(name)
 
 
 def mark_imported(namespace: dict[str, Any], host_types: tuple[type, ...]) -> None:
@@ -82,11 +85,14 @@ def mark_imported(namespace: dict[str, Any], host_types: tuple[type, ...]) -> No
         if name not in imports and type(module) is ModuleType and _is_own(module, package):
             imports[name] = [name.rpartition(".")[0], *_imported_by(vars(module))]
             names += imports[name]
-    for_host = {name for name in imports if _is_for_host(vars(sys.modules[name]), imports[name], host_types)}
-    while more := {name for name in imports.keys() - for_host if for_host.intersection(imports[name])}:
+    for_host = {name for name in imports if _is_for_host(name, imports[name], host_types)}
+    # In the called function's package, a worker runs an `__init__.py` without the marked modules.
+    in_package = (name for name in imports.keys() - for_host if name.partition(".")[0] == package)
+    harmless = {name for name in in_package if "__path__" in vars(sys.modules[name])}
+    while more := {name for name in imports.keys() - for_host if (for_host - harmless) & {*imports[name]}}:
         for_host |= more
     for name in for_host:
-        mark(vars(sys.modules[name]))
+        mark(vars(sys.modules[name]), decorates=False)
 
 
 def _module_name(value: Any) -> str:
@@ -103,12 +109,13 @@ def _is_own(module: ModuleType, package: str) -> bool:
     return is_candidate and (top == package or locations.users_file(module) is not None)
 
 
-def _is_for_host(namespace: dict[str, Any], imports: list[str], host_types: tuple[type, ...]) -> bool:
-    return (
-        locations.BY_VALUE_MARK in namespace
-        or not _GUI_PACKAGES.isdisjoint(imports)
-        or any(issubclass(type(value), host_types) for value in list(namespace.values()))
-    )
+def _is_for_host(name: str, imports: list[str], host_types: tuple[type, ...]) -> bool:
+    """Whether the module's own statements are what a worker should not run."""
+    namespace = vars(sys.modules[name])
+    held = {id(value) for value in list(namespace.values()) if issubclass(type(value), host_types)}
+    for inner in (each for each in imports if each.startswith(f"{name}.")):  # a package passes them on
+        held -= set(map(id, list(getattr(sys.modules.get(inner), "__dict__", {}).values())))
+    return bool(held or namespace.get(locations.BY_VALUE_MARK) or _GUI_PACKAGES.intersection(imports))
 
 
 def _imported_by(namespace: dict[str, Any]) -> tuple[str, ...]:

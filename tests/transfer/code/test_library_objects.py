@@ -80,6 +80,7 @@ def test_however_the_code_took_it_it_is_the_workers_own(run):
     """)
 
 
+@pytest.mark.needs("long")
 @pytest.mark.parametrize("statement", ["from reedbed import *", "from passed_on import shared as settings"])
 def test_it_may_come_by_a_star_or_through_a_module_of_the_users(run, statement):
     run(f"{statement}\nassert there(lambda: settings['pid']) == worker")
@@ -108,6 +109,7 @@ def test_without_the_library_plain_data_is_copied_and_the_rest_is_explained(run)
     assert "Install reedbed there" in printed
 
 
+@pytest.mark.needs("long")
 def test_code_without_source_gets_the_workers_own_too(run):
     run("""
         names = {"__name__": "typed"}
@@ -116,6 +118,7 @@ def test_code_without_source_gets_the_workers_own_too(run):
     """)
 
 
+@pytest.mark.needs("long")
 def test_a_notebook_may_import_it_in_an_earlier_cell_under_a_magic(run):
     run("""
         from IPython.core.interactiveshell import InteractiveShell

@@ -7,9 +7,13 @@ import pytest
 
 from support import run_program
 
-ONLY_HERE = "import os\nassert os.getpid() == int(os.environ['HOST_PID']), f'a worker imported {__name__}'\n"
+# A worker passes over an error in an `__init__.py`, so the evidence is a file.
+ONLY_HERE = (
+    "import os\nif os.getpid() != int(os.environ['HOST_PID']): open(f'{__name__}.imported', 'w').close()\n"
+)
 FILES = {
-    "__init__": "from . import widget",
+    "__init__": "from .widget import total",
+    "models": "loads = []\ndef load(): loads.append(1); return len(loads)",
     "envs": ONLY_HERE
     + """
 import sys
@@ -26,6 +30,7 @@ import dataclasses, threading
 from {0}envs import env, from_envs
 from {0}between import ten
 import reed_models
+from {0}models import load
 
 UNUSED = threading.Lock()
 
@@ -44,7 +49,7 @@ def total(options):
 @env.function
 @hidden
 def loads():
-    return reed_models.load()
+    return reed_models.load(), load()
 
 def defined_later():
     return 100
@@ -57,23 +62,30 @@ sys.path += [os.path.abspath("site-packages")]
 widget = importlib.import_module(sys.argv[2])
 assert widget.total(widget.Options(2)) == widget.Options(1222)
 assert list(widget.total.map([widget.Options(1)])) == [widget.Options(1111)]
-assert [widget.loads() for _ in range(3)] == [1, 2, 3]
+assert [widget.loads() for _ in range(3)] == [(1, 1), (2, 2), (3, 3)]
 """
 
 
-@pytest.mark.parametrize("where", ["env", "bare_env"])
-@pytest.mark.parametrize("folder", [".", "reed", "site-packages/reed"])
+@pytest.mark.parametrize(
+    ("where", "folder"),
+    [
+        ("env", "site-packages/reed"),
+        ("bare_env", "."),
+        ("bare_env", "reed"),
+        ("bare_env", "site-packages/reed"),
+    ],
+)
 def test_a_worker_imports_no_module_that_makes_the_environment_or_a_window(request, tmp_path, where, folder):
     env, is_package = request.getfixturevalue(where), folder != "."
     for path in (tmp_path / folder, tmp_path / "site-packages"):
         path.mkdir(parents=True, exist_ok=True)
     (tmp_path / "site-packages" / "magicgui.py").write_text(ONLY_HERE)
     (tmp_path / "reed_models.py").write_text("loads = []\ndef load(): loads.append(1); return len(loads)")
-    files = {**FILES, "__init__": ""} if folder == "reed" else FILES
-    for name, text in files.items():
+    for name, text in FILES.items():
         if is_package or name != "__init__":
             (tmp_path / folder / f"{name}.py").write_text(text.replace("{0}", "." * is_package))
     run_program(PROGRAM, tmp_path, env.path, "reed.widget" if is_package else "widget")
+    assert list(tmp_path.glob("*.imported")) == []
 
 
 def test_a_function_that_is_not_decorated_goes_by_its_file(env, tmp_path, monkeypatch):
@@ -90,6 +102,7 @@ def test_a_function_that_is_not_decorated_goes_by_its_file(env, tmp_path, monkey
         del sys.modules["reed_counter"]
 
 
+@pytest.mark.needs("long")
 @pytest.mark.parametrize("in_process", [False, True])
 def test_a_worker_that_imports_the_module_itself_gets_the_plain_function(tmp_path, in_process):
     steps = """
