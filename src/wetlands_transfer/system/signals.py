@@ -20,7 +20,7 @@ from typing import Any
 from .forks import at_fork
 
 if sys.platform == "win32":
-    _ALWAYS = _AS_THE_HOST = _ALL = ()
+    _AS_THE_HOST: tuple[int, ...] = ()
 else:
     _ALWAYS = (signal.SIGUSR1, signal.SIGUSR2)
     _AS_THE_HOST = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGXCPU)
