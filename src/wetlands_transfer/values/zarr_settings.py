@@ -31,7 +31,7 @@ def apply(array: Any, settings: dict[str, Any]) -> Any:
 
     config, separator = settings["config"], settings["separator"]
     if _header_of(array) != settings["header"]:
-        raise ValueError(f"its chunks and dtype there are {_header_of(array)}, not {settings['header']}")
+        raise ValueError(f"its chunks, dtype and fill are {_header_of(array)}, not {settings['header']}")
     if is_zarr_2():
         array._write_empty_chunks = config["write_empty_chunks"]
         if separator != _separator_of(array):
@@ -88,7 +88,10 @@ def _config_of(array: Any) -> Any:
 
 def _header_of(array: Any) -> tuple[Any, ...]:
     """The part of the header that both versions of zarr spell alike. Text has a dtype of its own in each."""
-    return tuple(map(int, array.chunks)), array.dtype.str if array.dtype.kind in "biufc" else None
+    chunks, dtype = tuple(map(int, array.chunks)), array.dtype
+    if dtype.kind not in "biufc":
+        return (chunks,)
+    return chunks, dtype.str, str(dtype.type(array.fill_value or 0).item())
 
 
 def _separator_of(array: Any) -> str | None:

@@ -109,9 +109,10 @@ def test_an_array_keeps_its_config_in_a_plain_call(env, tmp_path):
 
 def test_an_array_that_was_made_anew_since_it_was_opened_is_refused(tmp_path):
     array = zarr.create((4, 4), chunks=2, dtype="u2", store=str(tmp_path))
-    zarr.create((4, 4), chunks=2, dtype="i2", store=str(tmp_path), overwrite=True)
-    with pytest.raises(TransferError, match="chunks and dtype"):
-        zarr_arrays.follow(zarr_arrays.refer(array))
+    for change in ({"dtype": "i2"}, {"chunks": 4}, {"fill_value": 9}):
+        zarr.create((4, 4), store=str(tmp_path), overwrite=True, **{"chunks": 2, "dtype": "u2", **change})
+        with pytest.raises(TransferError, match="chunks, dtype and fill"):
+            zarr_arrays.follow(zarr_arrays.refer(array))
 
 
 IN_ZARR_2 = """

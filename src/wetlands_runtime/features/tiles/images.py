@@ -114,6 +114,12 @@ def chunk_edges(array: Any, shape: tuple[int, ...]) -> list[list[int]] | None:
     return edges
 
 
+def may_read_part_of_a_chunk(array: Any) -> bool:
+    """Whether it is a dask array over another array, to which dask passes on a slice of a chunk."""
+    layers = getattr(array.dask, "layers", ()) if hasattr(type(array), "__dask_graph__") else ()
+    return any(str(name).startswith(("original-", "array-")) for name in layers)
+
+
 def _arrays_in(group: Any) -> list[str]:
     """The paths of the arrays nearest to the top of a group, the largest first.
 

@@ -104,7 +104,7 @@ class ImageSource:
         if self._has_large_chunks or reads > _MAX_READS:
             read = functools.partial(images.read_box, self.array, name=self.name)
             itemsize = getattr(images.dtype_of(self.array), "itemsize", 8)
-            may_split = images.library_of(self.array) not in ("zarr", "h5py", "tensorstore")
+            may_split = images.may_read_part_of_a_chunk(self.array)
             self._cache = chunks.BlockCache(read, edges, needs, itemsize, may_split=may_split)
 
     def _drop_chunks(self) -> None:

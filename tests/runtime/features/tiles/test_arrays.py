@@ -47,8 +47,8 @@ class Reader:
     def __getitem__(self, key):
         assert type(key) is tuple and len(key) == len(self.shape)
         for each, length in zip(key, self.shape):
-            assert type(each.start) is type(each.stop) is int and each.step is None
-            assert 0 <= each.start < each.stop <= length
+            assert type(each) is slice and each.step in (None, 1)
+            assert 0 <= (each.start or 0) <= (each.stop or length) <= length
         return self._change(self._parts["pixels"][key])
 
 
@@ -252,6 +252,20 @@ def test_planes_larger_than_the_tiles_are_read_once(env, monkeypatch, budget):
         assert reads == dict.fromkeys(range(6), 1)
 
 
+def test_a_chunk_beyond_the_budget_is_read_in_parts_only_if_that_costs_less(env, monkeypatch):
+    monkeypatch.setattr(chunks, "MEMORY_BYTES", IMAGE.nbytes // 4)
+    reads, sizes = collections.Counter(), []
+    assert np.array_equal(filtered(env, planes(IMAGE[None], reads))[0], FILTERED)
+    assert reads == {0: 1}
+    reader = Reader(IMAGE, lambda part: sizes.append(part.nbytes) or part)
+    reader.shape, reader.ndim = IMAGE.shape, 2
+    whole = da.from_array(reader, chunks=-1, name=False)
+    sizes.clear()
+    assert np.array_equal(filtered(env, whole), FILTERED)
+    assert sizes == [IMAGE.nbytes // 4] * 4
+
+
+@pytest.mark.needs("long")
 def test_planes_that_exceed_the_budget_stay_out_of_memory(env, monkeypatch, scratch_directory):
     monkeypatch.setattr(chunks, "MEMORY_BYTES", 2 << 20)
     monkeypatch.setattr(chunks, "_MERGED_BYTES", 1 << 20)

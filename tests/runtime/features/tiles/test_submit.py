@@ -92,6 +92,25 @@ def test_bad_arguments_raise_at_once_and_a_bad_tile_fails_the_task(env):
     assert (task.status, task.exception.index) == (TaskStatus.FAILED, 2)
 
 
+def test_a_function_object_takes_all_the_arguments_and_times_each_tile(env, tmp_path):
+    @env.function
+    def halved(labels, stack, factor, place):
+        return (labels * stack.sum(axis=0) * factor)[::2, ::2], place.index
+
+    images, options = (IMAGE, np.ones((3, 8, 8), int)), {"axes": "yx,cyx->yx,", "scale": 1 / 2, "pad": "edge"}
+    options.update(tile=6, overlap=2, out=(None, list), args=2, where=[[1, 0, 0, 0]])
+    for array, indexes in (
+        halved.map_tiles(images, **options),
+        halved.submit_tiles(images, **options).wait_for().result,
+    ):
+        assert np.array_equal(array, (IMAGE * 6)[::2, ::2] * [1, 1, 1, 0])
+        assert [index for _, index in indexes] == [0, 2]
+    stuck = env.function(tiled.__file__, "held_from", timeout=0.2)
+    with pytest.raises(ExecutionException, match="tile 0") as caught:
+        stuck.submit_tiles(IMAGE, 8, args=(0, str(tmp_path / "gate"))).wait_for()
+    assert caught.value.category == "timeout"
+
+
 def test_exit_ends_the_task(env, tmp_path):
     task = held(env, tmp_path / "gate", 2, kwargs={"polite": True})
     env.exit()
