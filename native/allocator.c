@@ -165,7 +165,7 @@ static void release(void *context, void *data, size_t size) {
         if (block) {
             is_ours = block->segment.data != NULL;
             if (block->site && !is_forked_child) note_outcome(block->site, is_written(block), block->round);
-            note_peak();
+            note_peak(block->size);
             leave(block);
         }
         pthread_mutex_unlock(&lock);
@@ -279,7 +279,7 @@ EXPORT Block *wetlands_pin(const void *data, size_t size) {
 
 static void withdraw(Block *block) {
     if (block->state != SENT) return;
-    block->segment.header->generation++;
+    segment_withdraw(&block->segment);
     block->state = FREED;
 }
 

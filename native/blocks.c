@@ -144,9 +144,10 @@ static int has_memory(size_t more) {
 static Block *best_spare(size_t capacity, size_t pages) {
     Block *found = NULL;
     EACH_BLOCK(block) {
-        if (block->segment.capacity != capacity || !is_spare(block)) continue;
+        if (block->segment.capacity != capacity) continue;
         size_t has = least(block->segment.populated, pages), best = found ? least(found->segment.populated, pages) : 0;
-        if (!found || has > best || (has == best && block->used_at > found->used_at)) found = block;
+        int is_better = !found || has > best || (has == best && block->used_at > found->used_at);
+        if (is_better && is_spare(block)) found = block;
     }
     return found;
 }
@@ -159,7 +160,6 @@ Block *take_block(size_t size, int may_grow, size_t *dirty, const char **obstacl
         *obstacle = "it is larger than a quarter of the memory";
         return NULL;
     }
-    drop_surplus();
     Block *block = best_spare(capacity, pages);
     size_t has = block ? least(block->segment.populated, pages) : 0;
     if (has < pages && !may_grow) return NULL;
@@ -172,6 +172,7 @@ Block *take_block(size_t size, int may_grow, size_t *dirty, const char **obstacl
         *obstacle = refusal;
         return NULL;
     }
+    if (!block) drop_surplus();
     if (!block && !(block = new_block(capacity, obstacle))) return NULL;
     block->size = size;
     block->used_at = now();

@@ -52,6 +52,7 @@ int segment_create(Segment *segment, uint64_t token, size_t capacity);
 void segment_populate(Segment *segment, size_t size);
 size_t segment_trim(Segment *segment, size_t size);
 int segment_is_free(const Segment *segment);
+void segment_withdraw(Segment *segment);
 int segment_has_descriptor(Segment *segment);
 int segment_close_descriptor(Segment *segment);
 void segment_disown(Segment *segment);
@@ -119,7 +120,7 @@ void set_idle(Block *block);
 void drop_idle_blocks(double cutoff);
 
 /* peak.c, likewise */
-void note_peak(void);
+void note_peak(size_t size);
 void forget_peak(void);
 void make_way(size_t more, int is_sure);
 void watch_growth(void);

@@ -12,6 +12,7 @@
 
 #define SLACK_BYTES (12 * MIB)
 #define SLACK_SHARE 32 /* of the peak, besides */
+#define UNSEEN_BYTES (4 * MIB)
 #define HEAP_STEP (32 * MIB)
 #define LOOK_NANOSECONDS 2000000
 
@@ -57,9 +58,17 @@ static size_t keep_below_peak(size_t more) {
     return needed + more;
 }
 
-/* Call before memory is freed. With few segments the peak does not matter, and small calls are spared the look. */
-void note_peak(void) {
-    if (mapped_bytes > SLACK_BYTES) keep_below_peak(0);
+/* A look takes as long as filling a small array. With few segments none is needed, and else one in a while. */
+static int is_worth_a_look(size_t *unseen, size_t size) {
+    if (mapped_bytes <= SLACK_BYTES || (*unseen += size) < UNSEEN_BYTES) return 0;
+    *unseen = 0;
+    return 1;
+}
+
+/* Call before `size` bytes are freed. */
+void note_peak(size_t size) {
+    static size_t unseen;
+    if (is_worth_a_look(&unseen, size)) keep_below_peak(0);
 }
 
 /* A peak of long ago is no reason to keep memory. */
@@ -67,7 +76,8 @@ void forget_peak(void) { peak = peak_at_heap_trim = 0; }
 
 /* Call before the process takes `more` bytes, or may take them. */
 void make_way(size_t more, int is_sure) {
-    if (mapped_bytes <= SLACK_BYTES) return;
+    static size_t unseen;
+    if (!is_worth_a_look(&unseen, more)) return;
     size_t needed = keep_below_peak(more);
 #ifdef __GLIBC__
     /* Without us, the array might have gone into the free parts of the C library's heap. */

@@ -88,10 +88,15 @@ size_t segment_trim(Segment *segment, size_t size) {
 
 /* Whether no receiver has a view of it. */
 int segment_is_free(const Segment *segment) {
-    atomic_thread_fence(memory_order_seq_cst);
     int is_free = segment->header->claimed == segment->header->returned;
-    atomic_thread_fence(memory_order_seq_cst);
+    atomic_thread_fence(memory_order_acquire);
     return is_free;
+}
+
+/* From now on, a receiver either finds its value gone, or is seen to have claimed it. */
+void segment_withdraw(Segment *segment) {
+    segment->header->generation++;
+    atomic_thread_fence(memory_order_seq_cst);
 }
 
 /* A task may have closed the descriptor, and its number may be another file's by now. */
