@@ -127,7 +127,7 @@ def _in_namespace(name: str, folders: list[str], project: str | None) -> Iterato
     for child in dict.fromkeys([*children, *imported]):
         spec = own_spec(child) if not child.endswith((".", "__pycache__")) else None
         place = spec and next(iter(spec.submodule_search_locations or [spec.origin or ""]), None)
-        if place and not site_above(place) and is_inside(os.path.realpath(place), project or os.sep):
+        if place and not site_above(place) and (not project or is_inside(os.path.realpath(place), project)):
             yield child, os.path.realpath(place)
 
 
