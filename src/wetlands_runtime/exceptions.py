@@ -98,6 +98,10 @@ def environment_error(message: str) -> ExecutionException:
     return ExecutionException(message, category=FailureCategory.ENVIRONMENT)
 
 
+def generator_error(name: str) -> TypeError:
+    return TypeError(f"{name} is a generator function. Use env.stream to get its items.")
+
+
 def at_item(error: ExecutionException, index: int, place: str | None = None) -> ExecutionException:
     """A copy of an error, as that of one item of a map."""
     copy = copy_error(error)

@@ -8,7 +8,7 @@ from .code.definitions import FunctionWrapper
 from .code.edits import checksum_if_current, compile_quietly
 from .code.locations import hosts_file, users_file
 from .code.locations import moved as moved_files
-from .code.modules import checksum_of, checksum_when_run, find_apart, import_name, load_file
+from .code.modules import checksum_when_run, find_apart, import_name, load_file
 from .code.wrappers import globals_of
 from .encoding.packer import Packer
 from .encoding.parcel import FELL_BACK, Parcel, TransferRecord, is_plain, is_small_and_plain, plain_parcel
@@ -60,7 +60,6 @@ __all__ = [
     "backend_name",
     "check_room",
     "checksum_if_current",
-    "checksum_of",
     "checksum_when_run",
     "compile_quietly",
     "current_table",

@@ -164,6 +164,8 @@ class Node:
                 self._pass_on(message, relay)
             elif message.kind == "kill" and relay is not None:
                 relay.kill()
+            elif message.kind == "stacks" and relay is not None:
+                background.start("stacks", relay.send_stacks)
             elif message.kind == "used" and message.fields[0] in self._placeholders:
                 self._placeholders.pop(message.fields[0]).set()
             elif message.kind == "unstage":

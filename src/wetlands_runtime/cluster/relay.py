@@ -87,6 +87,10 @@ class Relay:
         if self._process is not None:
             self._process.kill()
 
+    def send_stacks(self) -> None:
+        text = "" if self._process is None else self._process.stacks()
+        self._node.outgoing.put(NodeMessage("stacks", self._name, (text,)))
+
     def _live(self, variables: dict[str, str]) -> None:
         ending, unread = "was lost.", False
         try:

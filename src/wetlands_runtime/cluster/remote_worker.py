@@ -13,6 +13,7 @@ from typing import Any
 
 from wetlands_transfer.engine import SHARED_MEMORY_BYTES, scratch
 
+from ..background import Latch
 from ..features.residents.worker import Keep
 from ..features.routines.nested_jobs import NestedCalls
 from ..features.streams.worker import Step
@@ -23,6 +24,7 @@ from .messages import NodeMessage
 from .sources import Bundle, Collector
 
 _KILL_SECONDS = 5.0
+_STACKS_SECONDS = 2.0
 
 
 class RemoteWorker:
@@ -42,6 +44,7 @@ class RemoteWorker:
         self._sources = sources
         self._received: queue.SimpleQueue[NodeMessage] = queue.SimpleQueue()
         self._ending: str | None = None
+        self._stacks = Latch()
         self._calls = 0
         self._bundles: dict[tuple[str, ...], Bundle] = {}
         self._directories: set[str] = set()
@@ -52,7 +55,7 @@ class RemoteWorker:
         node.send_in_order(NodeMessage("start", self.name, (variables,)))
 
     def deliver(self, message: NodeMessage) -> None:
-        self._received.put(message)
+        self._stacks.set(message.fields[0]) if message.kind == "stacks" else self._received.put(message)
 
     def give_up(self, why: str) -> None:
         advice = "Look in the Dask worker's log for the cause, and give retries= to run such tasks again."
@@ -88,6 +91,11 @@ class RemoteWorker:
 
     def flush_output(self) -> None:
         """Its node has done so before passing on the answer."""
+
+    def stacks(self) -> str:
+        """Where its threads are, if its node says so in time."""
+        self._node.send(NodeMessage("stacks", self.name))
+        return str(self._stacks.value) if self._stacks.wait(_STACKS_SECONDS) else ""
 
     def shut(self) -> None:
         self.kill()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import select
 import sys
 import threading
@@ -10,13 +11,18 @@ import time
 from typing import IO
 
 from .. import background
+from ..hooks import STACK_SIGNAL
 from .lines import MAX_LINE, EmitLine, LineSplitter
+from .marks import STACKS_END_MARK
 
 if sys.platform == "win32":
     import _winapi
     import msvcrt
 
 _LONGEST_PAUSE = 0.05  # seconds between two looks into a silent pipe, on Windows
+_STACKS_SECONDS = 1.0  # the longest wait for a worker's stacks
+_QUIET_SECONDS = 0.2
+_STACK_LINE = re.compile(rb".*\(most recent call first\):\r?\n(?:  .*\n)*")
 
 
 class OutputReader:
@@ -33,6 +39,7 @@ class OutputReader:
         self._lock = threading.Lock()
         self._stopping = False
         self._pause = 0.0
+        self._diverted: bytearray | None = None
         if sys.platform != "win32":
             os.set_blocking(pipe.fileno(), False)
         self._thread = background.start("output", self._run)
@@ -41,9 +48,40 @@ class OutputReader:
         """Log all that has been written so far."""
         with self._lock:
             if not self._pipe.closed:
-                self._lines.feed(self._take() or b"")
+                self._feed(self._take() or b"")
                 self._lines.flush()
                 self.holding = False
+
+    def stacks_of(self, pid: int) -> str:
+        """Have the process write its stacks to this pipe, and return them. They are not logged."""
+        diverted = self._diverted = bytearray()
+        try:
+            if _ask_for_stacks(pid):
+                self._wait_for_stacks(diverted)
+        finally:
+            self._diverted = None
+        text = bytes(diverted).replace(STACKS_END_MARK, b"")
+        if self._lock.acquire(timeout=_QUIET_SECONDS):  # a log handler that is stuck must not hold up a kill
+            try:
+                self._lines.feed(_STACK_LINE.sub(b"", text))
+            finally:
+                self._lock.release()
+        return text.decode("utf-8", "replace")
+
+    def _wait_for_stacks(self, diverted: bytearray) -> None:
+        """The end is not marked while native code holds the GIL."""
+        began = time.monotonic()
+        size, grown_at = 0, began
+        while STACKS_END_MARK not in diverted and (now := time.monotonic()) - began < _STACKS_SECONDS:
+            if len(diverted) > size:
+                size, grown_at = len(diverted), now
+            elif now - grown_at > _QUIET_SECONDS and b"(most recent call first)" in diverted:
+                return
+            time.sleep(0.005)
+
+    def _feed(self, data: bytes) -> None:
+        diverted = self._diverted
+        self._lines.feed(data) if diverted is None else diverted.extend(data)
 
     def finish(self) -> str:
         """Read to the end, and return the last lines. A process that escaped may keep the pipe open."""
@@ -70,7 +108,7 @@ class OutputReader:
         with self._lock:
             self.holding = True
             data = self._take()
-            self._lines.feed(data or b"")
+            self._feed(data or b"")
             self.holding = self._lines.is_holding
         self._pause = 0.0 if data else min(2 * self._pause + 0.0005, _LONGEST_PAUSE)
         return not self._stopping if data is None else data != b""
@@ -84,3 +122,16 @@ class OutputReader:
             except BrokenPipeError:
                 return b""
         return self._pipe.read(MAX_LINE)
+
+
+def _ask_for_stacks(pid: int) -> bool:
+    if sys.platform == "win32":
+        from .stack_event import ask
+
+        ask(pid)
+        return True
+    try:
+        os.kill(pid, STACK_SIGNAL)
+    except OSError:
+        return False
+    return bool(STACK_SIGNAL)

@@ -32,9 +32,10 @@ class Attachment:
     Attributes:
         in_worker: Names a function of the worker's side, as "module:function". Before the call runs, that
             gets the `RunningTask`, the `options` and the blobs from `pack`. It may return a context manager.
+        is_inherited: Whether it also goes with the calls that its job's worker makes.
     """
 
-    in_worker = ""
+    in_worker, is_inherited = "", False
 
     def options(self) -> Any:
         """JSON data for the worker's side."""
@@ -51,6 +52,9 @@ class Attachment:
 
     def on_message(self, job: Job, frame: Frame) -> None:
         """Take a message whose `taker` is this class, on the supervisor's thread."""
+
+    def on_files(self, job: Job, checksums: dict[str, int]) -> None:
+        """The worker has imported these files of the user's."""
 
     def is_waited_for(self, job: Job) -> bool:
         """Whether the worker is waiting for this attachment, so that its silence is no fault."""

@@ -22,7 +22,7 @@ from typing import Any, Generic, TypeVar
 from wetlands_transfer.engine import Peer
 from wetlands_transfer.system import forks, locks
 
-from .. import background
+from .. import background, hooks
 from ..background import WAIT_SLICE, run_whole
 from ..exceptions import ExecutionException, QueueFullError, StuckError, environment_error
 from ..processes.guardian import Guardian
@@ -314,6 +314,8 @@ class Pool(abc.ABC, Generic[S]):
         if Action.ASK_TO_STOP in actions:
             job.post(Cancel())
         if worker is not None:
+            if event is Event.TIMEOUT and transition.decides and outcome is not None:
+                hooks.explain_timeout(outcome.value, worker)
             worker.kill()
         return None
 
@@ -330,7 +332,7 @@ class Pool(abc.ABC, Generic[S]):
                 if job.attachments and not all(each.before_send(job) for each in job.attachments.values()):
                     return Event.CANCEL, CANCELED
                 with self.lock:
-                    if slot.job is not job or slot.worker is not worker:
+                    if slot.job is not job or slot.worker is not worker or not slot.is_ready:
                         return None
                     if self.closing.is_set or not job.lifecycle.apply(Event.SEND):
                         return Event.SHUTDOWN, self.exited(job)

@@ -28,7 +28,7 @@ _SETTLED_SECONDS = 5.0  # a worker that dies sooner, without ever finishing a jo
 
 def start(pool: Pool[Any], slot: Slot) -> None:
     slot.is_supervised = True
-    slot.logs.is_hurried = lambda: pool.closing.is_set or (slot.job is not None and not slot.is_ready)
+    slot.logs.is_hurried = lambda: pool.closing.is_set or not slot.is_ready
     slot.supervisor = background.start("supervisor", _keep_alive, pool, slot)
 
 
@@ -122,6 +122,8 @@ def _handle(pool: Pool[Any], slot: Slot, worker: Worker, frame: Frame) -> None:
         slot.logs.emit(message.level, message.message, job.state.name, "log")
     elif type(message) is Loaded:
         slot.files.update(message.checksums)
+        for each in [*job.attachments.values()]:
+            each.on_files(job, message.checksums)
         for warning in mixed_code_warnings(pool.label, pool.files, message.checksums):
             slot.logs.warn_once(*warning)
     elif (report := job.receive(frame)) is not None:

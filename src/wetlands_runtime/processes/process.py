@@ -71,7 +71,7 @@ class WorkerProcess:
             on_failure.callback(self._theirs.close)
             self.channel.send_in_background()
             self._process = spawning.spawn(python, {**variables, mark: "1"}, label, ends, is_host)
-            on_failure.enter_context(self._process)
+            self._pid = on_failure.enter_context(self._process).pid
             on_failure.callback(self._process.kill)
             if sys.platform == "win32":
                 self._tree = WindowsJob(self._process.pid)
@@ -96,6 +96,10 @@ class WorkerProcess:
         if sys.platform == "win32" or self._pipes.poll(0) or self._stdout.holding or self._stderr.holding:
             self._stdout.flush()
             self._stderr.flush()
+
+    def stacks(self) -> str:
+        """Where its threads are, as faulthandler writes it. Ask only a worker that is about to be killed."""
+        return "" if self._has_ended else self._stderr.stacks_of(self._pid)
 
     def kill(self) -> None:
         with self._lock:
@@ -126,7 +130,8 @@ class WorkerProcess:
     def _on_line(self, source: str, text: str, target: str, record: tuple[int, str] | None) -> None:
         stdin = self._process.stdin
         if sys.platform == "win32" and text.startswith(PID_MARK) and stdin is not None and not stdin.closed:
-            spawning.hand_over(self._theirs, int(text[len(PID_MARK) :]), self._process)
+            self._pid = int(text[len(PID_MARK) :])
+            spawning.hand_over(self._theirs, self._pid, self._process)
         elif record is not None:
             self._emit(record[0], text, target, "log", record[1])
         else:

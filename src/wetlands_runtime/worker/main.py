@@ -13,6 +13,7 @@ from typing import Any
 from wetlands_transfer import registry
 from wetlands_transfer.engine import reach, skip_plugins
 
+from .. import hooks
 from ..loading import load
 from ..logs.marks import PID_MARK, TARGET_MARK
 from ..logs.records import RecordSender
@@ -34,6 +35,7 @@ def main(settings: dict[str, Any]) -> None:
             output.reconfigure(encoding="utf-8", errors="backslashreplace")
     _undo_inherited_settings()
     pipes = [os.dup(1), os.dup(2)]  # a task may point the originals elsewhere
+    hooks.prepare_process(pipes[1])
 
     records = RecordSender(pipes[1])
 

@@ -16,6 +16,7 @@ from wetlands_transfer.code import scopes
 from wetlands_transfer.engine import forward_warnings, watch_temporary_folders
 from wetlands_transfer.system import signals
 
+from .. import hooks
 from ..exceptions import ProtocolError
 from ..loading import load
 from ..wire.protocol import Call, Canceled, Failed, Frame, Hello, Log, Message, Released, Result, Strategies
@@ -45,6 +46,7 @@ class Runner:
     def serve(self, hello: Hello) -> None:
         worker = self.worker
         worker.host = worker.host._replace(memory_obstacle=hello.memory_obstacle)
+        hooks.prepare_worker()
         if worker.is_process:
             forward_warnings(self._warn)
             watch_temporary_folders()

@@ -13,7 +13,7 @@ from wetlands_transfer import registry
 from wetlands_transfer.engine import Packer, Peer, unpack
 from wetlands_transfer.system import locks
 
-from ..exceptions import describe_error
+from ..exceptions import describe_error, generator_error
 from ..wire.protocol import Call, Loaded, Message
 from . import targets
 from .handle import RemoteTaskHandle
@@ -38,7 +38,12 @@ class RunningTask:
         is_canceled: Whether it is to end as CANCELED.
         find: An attachment may set this, to give the function.
         steps: Attachments add these. Before each invocation, they may replace the function and the values.
+        on_error: An attachment may set this, to see each error while its frames are still there.
+        pending_error: If this is set when the function returns, it fails all the same.
     """
+
+    on_error: Callable[[BaseException], None] | None = None
+    pending_error: BaseException | None = None
 
     def __init__(self, worker: WorkerState, id: int, call: Call) -> None:
         self.worker, self.connection, self.id, self.call = worker, worker.connection, id, call
@@ -74,15 +79,22 @@ class RunningTask:
         return targets.call(function, values, {**kwargs, **extra} if extra else kwargs, handle)
 
     def check_result(self, result: Any) -> None:
-        self._end_if_forked(None)
+        if self.connection.is_forked:
+            _end_forked_child(None)
+        if self.pending_error is not None:
+            raise self.pending_error
         if isinstance(result, (types.GeneratorType, types.AsyncGeneratorType)):
-            raise TypeError(f"{self.call.name} is a generator function. Use env.stream to get its items.")
+            raise generator_error(self.call.name)
 
     def describe(self, error: BaseException) -> tuple[list[dict[str, Any]], list[Any]]:
         """An error as plain data and, if the caller wants it as its own type, as pickles."""
-        self._end_if_forked(error)
+        if self.connection.is_forked:
+            _end_forked_child(error)
+        error, self.pending_error = self.pending_error or error, None
         while type(error) is PassedOn:
             error = error.args[0]
+        if self.on_error is not None:
+            self.on_error(error)
         if not self.call.like_local:
             return describe_error(error), []
         from ..own_errors import pickle_error
@@ -151,11 +163,11 @@ class RunningTask:
         default, table = self.call.default_transfer, self.result.table
         return Packer(registry, peer, direction, default, table=table, repeatable=repeatable)
 
-    def _end_if_forked(self, error: BaseException | None) -> None:
-        """A task's forked child that returns from the function must not go on as a second worker."""
-        if self.connection.is_forked:
-            code = error.code or 0 if isinstance(error, SystemExit) else error is not None
-            os._exit(code if isinstance(code, int) else 1)
+
+def _end_forked_child(error: BaseException | None) -> None:
+    """A task's forked child that returns from the function must not go on as a second worker."""
+    code = error.code or 0 if isinstance(error, SystemExit) else error is not None
+    os._exit(code if isinstance(code, int) else 1)
 
 
 def split(values: list[Any], keywords: Sequence[str]) -> tuple[list[Any], dict[str, Any]]:

@@ -1,8 +1,7 @@
 """Notice that a file of the user's no longer says what this worker runs.
 
-- A file's times only say when to read it again. Its content decides.
-- The called file is looked at for every call. The others are too, unless calls come so fast that looking
-  would be a noticeable part of them.
+The called file is looked at for every call. The others are too, unless calls come so fast that looking would
+be a noticeable part of them.
 """
 
 from __future__ import annotations
@@ -15,24 +14,30 @@ from types import ModuleType
 
 from ..notices import warn_once
 from .edits import checksum_if_current
+from .file_versions import source_file
 from .locations import hosts_file, users_file
-from .modules import checksum_of, checksum_when_run
+from .modules import checksum_when_run
 
 _SECOND = 1_000_000_000
-_TICK = _SECOND // 50  # a file system's clock may stand still for this long, or for two whole seconds
 _REST_PER_FILE = 40_000  # nanoseconds, between two looks at all the files
 
 
 class _WatchedFile:
-    """A module's file, with the checksum of the text that ran. That is None if it is lost already."""
+    """A module's file, with the checksum of the text that ran. That is None if it is lost already.
 
-    def __init__(self, module: ModuleType, path: str, called_at: int) -> None:
-        self.path = path
+    Attributes:
+        seen: Its checksum at the last look.
+    """
+
+    def __init__(self, module: ModuleType, path: str, called_at: int, checksum: int | None) -> None:
+        self.path, self.source = path, source_file(path)
         self.shown = hosts_file(module)
-        self.state: tuple[int, ...] = ()
+        self.seen: int | None = None
         status = os.stat(path)
-        is_doubtful = max(status.st_mtime_ns, status.st_ctime_ns) > called_at
-        self.checksum = checksum_if_current(module, path) if is_doubtful else checksum_of(path)
+        if checksum is None:
+            is_doubtful = max(status.st_mtime_ns, status.st_ctime_ns) > called_at
+            checksum = checksum_if_current(module, path) if is_doubtful else self.source.checksum()
+        self.checksum = checksum
         if called_at - status.st_mtime_ns < 2 * _SECOND:
             _drop_cache(path)
 
@@ -50,11 +55,15 @@ class LoadedFiles:
     Attributes:
         module_count: How many modules there were at the last `note_imports`.
         news: The checksums of the files that the host has yet to hear of, by the host's path.
+        imported: The checksums of files as they were imported, by their real paths, if anybody notes them.
+        warns: Whether an edit gets a warning.
     """
 
     def __init__(self, label: str, advice: str) -> None:
         self.module_count = 0
         self.news: dict[str, int] = {}
+        self.imported: dict[str, int] = {}
+        self.warns = True
         self._label = label
         self._advice = advice
         self._files: dict[str, _WatchedFile] = {}
@@ -81,31 +90,27 @@ class LoadedFiles:
         if called_at >= self._due or called_at < self._due - _SECOND:  # or the clock was set back
             self._due = called_at + _REST_PER_FILE * len(self._files)
             for file in self._files.values():
-                self._look_at(file, called_at)
+                self._look_at(file)
         elif (target := self._called[called]) is not None:
-            self._look_at(target, called_at)
+            self._look_at(target)
 
     def _watch(self, module: ModuleType | None, called_at: int) -> _WatchedFile | None:
         path = users_file(module)
         if module is not None and path is not None and path not in self._files:
             with contextlib.suppress(OSError):
-                file = self._files[path] = _WatchedFile(module, path, called_at)
-                if (running := file.running()) is not None:
+                file = self._files[path] = _WatchedFile(module, path, called_at, self.imported.get(path))
+                if (running := self.imported.get(path, file.running())) is not None:
                     self.news[file.shown or path] = running
         return self._files.get(path or "")
 
-    def _look_at(self, file: _WatchedFile, now: int) -> None:
+    def _look_at(self, file: _WatchedFile) -> None:
         try:
-            status = os.stat(file.path)
-            state = (status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino)
-            if state == file.state:
-                return
-            checksum = checksum_of(file.path)
+            checksum = file.source.checksum()
         except OSError:  # there is no newer code to run
             return
-        written = max(state[:2])
-        file.state = () if 0 <= now - written < (_TICK if written % _SECOND else 2 * _SECOND) else state
-        running = file.running()
+        if checksum == file.seen or not self.warns:
+            return
+        file.seen, running = checksum, file.running()
         if checksum != running:
             _drop_cache(file.path)
             warn_once(
@@ -121,7 +126,8 @@ def mixed_code_warnings(label: str, first: dict[str, int], news: dict[str, int])
         (
             f"{label} {path} {first[path]} {checksum}",
             f"{path} has been edited since {label} first loaded it, so calls have run the old code, and "
-            "a worker that loaded it later runs the new code. Call env.exit() to start all workers afresh.",
+            "a worker that loaded it later runs the new code. Call env.exit() to start all workers "
+            "afresh, or launch with reload=True.",
         )
         for path, checksum in news.items()
         if first.setdefault(path, checksum) != checksum

@@ -5,8 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...calls.options import CallOptions
+from ...pool.job import Attachment
 
 
 @dataclass(frozen=True)
-class PostMortem:
-    def attach(self, options: CallOptions) -> None: ...
+class PostMortem(Attachment):
+    """An order that goes with every call: open the debugger before it fails."""
+
+    in_worker = f"{__package__}.worker:attach"
+
+    def attach(self, options: CallOptions) -> None:
+        options.attach(self)

@@ -129,7 +129,9 @@ class Feeder:
                 with self._window.waiting() if self._out.empty() else contextlib.nullcontext():
                     self._held = self._out.get(timeout=max(left, 0))
             except queue.Empty:
-                if left <= 0:
+                if deadline is not None and any(c.job.is_clock_stopped() for c in self._window.jobs.copy()):
+                    deadline = max(deadline, time.monotonic()) + WAIT_SLICE
+                elif left <= 0:
                     raise WaitTimeout from None
             else:
                 self._has_ended = self._held is None

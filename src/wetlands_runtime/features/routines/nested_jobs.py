@@ -61,6 +61,9 @@ class NestedCalls(Attachment):
     def is_waited_for(self, job: Job) -> bool:
         return any(not each.is_paused() for each in _callees_of(job))
 
+    def stops_clock(self, job: Job) -> bool:
+        return any(each.is_clock_stopped() for each in _callees_of(job))
+
     def on_finish(self, job: Job, outcome: Outcome) -> Outcome:
         for callee in _callees_of(job):
             callee.lose_caller()
@@ -117,6 +120,7 @@ class NestedJob(Job):
         self.wants.update(order.residents)
         if order.context_blobs:
             self.attachments[PackedSettings] = PackedSettings(list(blobs[own:]))
+        self.attachments.update(each for each in [*caller.attachments.items()] if each[1].is_inherited)
         self.attachments[NestedCalls] = nesting
         self.caller: Job | None = caller
         self._callees, self._number = callees, order.number

@@ -1,0 +1,197 @@
+"""`launch(reload=True)`."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+
+from wetlands_runtime import ExecutionException
+
+from support import is_alive, run_program, wait_until
+
+long = pytest.mark.needs("long")
+
+WORK = """
+import os, time
+import helper
+def version(item=None):
+    return {own}, helper.VERSION
+def lazily():
+    import late
+    return late.VERSION
+def when(gate):
+    while not os.path.exists(gate):
+        time.sleep(0.01)
+    return version()
+def slowly(item):
+    time.sleep(0.02)
+    return version()
+def versions():
+    while True:
+        yield version()
+def fill(tile):
+    return tile * 0 + helper.VERSION
+class Model:
+    def get(self):
+        return version()
+"""
+
+
+class Project:
+    def __init__(self, folder):
+        self.folder, self.work = folder, folder / "work.py"
+        self.edit(work=1, helper=1, late=1)
+
+    def edit(self, **versions):
+        """Each edit keeps the file's size and time, which is the hardest kind to notice."""
+        for name, number in versions.items():
+            path = self.folder / f"{name}.py"
+            path.write_text(WORK.format(own=number) if name == "work" else f"VERSION = {number}\n")
+            if os.name == "posix":
+                os.utime(path, (1e9, 1e9))
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    return Project(tmp_path)
+
+
+def test_the_next_call_runs_the_new_code_and_only_an_edit_replaces_the_worker(env, project, caplog):
+    env.launch(reload=True)
+    model = env.resident(project.work, "Model")
+    assert (env.execute(model, "get"), env.execute(project.work, "lazily")) == ((1, 1), 1)
+    first = env.execute("os", "getpid")
+    project.edit(work=1)
+    assert env.execute("os", "getpid") == first
+    project.edit(helper=2)
+    assert env.execute(model, "get") == (1, 2)
+    assert env.execute(project.work, "lazily") == 1
+    project.edit(late=3)
+    assert env.execute(project.work, "lazily") == 3
+    assert not is_alive(first) and caplog.text == ""
+
+
+@long
+@pytest.mark.parametrize("worker", ["env", "bare_env"])
+def test_every_worker_follows_every_edit(request, worker, project):
+    env = request.getfixturevalue(worker)
+    env.launch(reload=True, max_workers=2, max_pending=1)
+    version = env.function(project.work, "version")
+    for number in range(2, 6):
+        project.edit(**{"work" if number % 2 else "helper": number})
+        assert {max(task.wait_for().result) for task in [version.submit() for _ in range(6)]} == {number}
+
+
+@long
+def test_a_mistake_fails_the_call_and_its_mending_works(env, project):
+    env.launch(reload=True)
+    env.execute(project.work, "version")
+    (project.folder / "helper.py").write_text("VERSION = (")
+    with pytest.raises(ExecutionException, match="SyntaxError"):
+        env.execute(project.work, "version")
+    project.edit(helper=2)
+    assert env.execute(project.work, "version") == (1, 2)
+    (project.folder / "added.py").write_text("VERSION = 7")
+    (project.folder / "helper.py").write_text("from added import VERSION")
+    assert env.execute(project.work, "version") == (1, 7)
+
+
+@long
+def test_a_running_call_and_a_stream_keep_their_code_and_a_queued_call_gets_the_new(env, project):
+    env.launch(reload=True)
+    env.execute(project.work, "version")
+    running = env.submit(project.work, "when", str(project.folder / "gate"))
+    queued = env.submit(project.work, "version")
+    project.edit(work=2)
+    (project.folder / "gate").touch()
+    assert [running.wait_for().result, queued.wait_for().result] == [(1, 1), (2, 1)]
+    with env.stream(project.work, "versions") as stream:
+        assert next(stream) == (2, 1)
+        project.edit(work=3)
+        assert next(stream) == (2, 1)
+    assert env.execute(project.work, "version") == (3, 1)
+
+
+@long
+@pytest.mark.parametrize(
+    "options", [{}, {"max_workers": 2}, {"max_tasks_per_worker": 10}], ids=["one", "two", "replaced"]
+)
+def test_an_open_map_keeps_its_code_while_other_calls_get_the_new(env, project, options, caplog):
+    env.launch(reload=True, **options)
+
+    def items():
+        yield from range(10)
+        wait_until((project.folder / "gate").exists)
+        yield from range(20)
+
+    results = env.map(project.work, "slowly", items())
+    seen = [next(results)]
+    project.edit(work=2, helper=2)
+    assert env.execute(project.work, "version") == (2, 2)
+    (project.folder / "gate").touch()
+    assert [*seen, *results] == [(1, 1)] * 30
+    assert set(env.map(project.work, "slowly", range(6))) == {(2, 2)}
+    assert caplog.text == ""
+
+
+@long
+def test_tiles_follow_an_edit(env, project):
+    env.launch(reload=True)
+    for number in (1, 2):
+        project.edit(helper=number)
+        assert env.map_tiles(project.work, "fill", np.zeros(4), tile=2, overlap=0).tolist() == [number] * 4
+
+
+@long
+def test_a_file_that_is_edited_while_the_call_that_imported_it_runs(env, project):
+    env.launch(reload=True)
+    code = """def run():
+        import late
+        open(late.__file__, "w").write("VERSION = 1 + 1")
+        return late.VERSION
+    """
+    (project.folder / "editor.py").write_text(code)
+    assert [env.execute(project.folder / "editor.py", "run") for _ in range(2)] == [1, 2]
+
+
+@long
+def test_a_nested_call_never_goes_to_a_worker_with_the_old_code(project):
+    program = """
+        import os, time
+        from wetlands_runtime import EnvironmentManager, routine
+        @routine
+        def inner(_=None):
+            import helper
+            time.sleep(0.2)
+            return helper.VERSION
+        @routine
+        def outer():
+            return inner(), inner()
+        env = EnvironmentManager().main_environment
+        env.launch(reload=True, max_workers=2)
+        print(list(env.executor().map(inner, range(4))))
+        open("helper.py", "w").write("VERSION = 22")
+        with env.dispatching(nested=True):
+            print([outer() for _ in range(3)])
+    """
+    assert run_program(program, project.folder).stdout == f"{[1] * 4}\n{[(22, 22)] * 3}\n"
+
+
+@long
+def test_exit_while_a_worker_is_being_replaced_fails_the_call_and_does_not_hang(env, project):
+    for delay in (0, 0.05):
+        env.launch(reload=True)
+        env.execute(project.work, "version")
+        project.edit(helper=2 + int(delay * 100))
+        task = env.submit(project.work, "when", "never")
+        time.sleep(delay)
+        env.exit()
+        with pytest.raises(ExecutionException, match="exited"):
+            task.wait_for(20)
+
+
+def test_in_process_is_refused(env):
+    with pytest.raises(ValueError, match="in_process has none"):
+        env.launch(reload=True, in_process=True)
