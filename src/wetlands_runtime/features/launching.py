@@ -8,9 +8,11 @@ from typing import Any
 from wetlands_transfer.system import locks
 
 from .. import background
-from ..background import Latch
+from ..background import WAIT_SLICE, Latch
+from ..exceptions import environment_error
 from ..launcher import Launcher
 from ..pool.options import LaunchOptions
+from ..provision.tools.progress import BuildCanceled, Watcher, check_canceled, watched_by
 from ..tasks.state import TaskState, failed
 from ..tasks.status import CANCELED, Outcome, Progress, TaskStatus
 from ..tasks.task import Task
@@ -42,18 +44,29 @@ class _BackgroundLaunch:
         work = [(launcher, options, result, earlier)]  # so that it is let go before the task finishes
         background.run_soon("launch", contextvars.copy_context().run, self._run, work)
 
+    def _show(self, step: str) -> None:
+        self.state.update(Progress(step))
+
     def _run(self, work: list[Any]) -> None:
         self.state.finish(self._launch(*work.pop()))
 
     def _launch(self, launcher: Launcher, options: Any, result: object, earlier: list[Any]) -> Outcome:
         try:
-            launcher.wait_for(earlier)
-            launcher.launch_now(options, self._abort)
+            with watched_by(Watcher(self._show, lambda *_: None, lambda: self._abort.is_set)):
+                while not all(over.wait(WAIT_SLICE) for _, over in earlier):
+                    check_canceled()
+                check_canceled()
+                launcher.launch_now(options, self._abort)  # the watcher can end an activation script too
             with self._lock:
                 self._is_decided = True
             if (pool := launcher.pool) is not None and pool.closing.is_set:  # it was aborted at the very end
                 launcher.stop(pool)
             return CANCELED if self._is_canceled else Outcome(TaskStatus.COMPLETED, result)
+        except BuildCanceled:
+            exited = environment_error(
+                f"The environment {launcher.installation.name!r} exited as it launched."
+            )
+            return CANCELED if self._is_canceled else failed(exited)
         except BaseException as error:
             return CANCELED if self._is_canceled else failed(error)
         finally:
