@@ -1,6 +1,8 @@
 """Make a million mixed calls from several threads, with seeded random kills and cancels.
 
-    python benchmarks/soak.py [--calls N] [--kills N] [--seed N]
+    python benchmarks/soak.py [--calls N] [--kills N] [--programs N] [--seed N]
+
+Then run programs that share persistent workers, and kill them at random points of adopting and leaving.
 
 It exits with 1 unless wrong values, unexplained errors, hangs and leaks are all zero.
 """
@@ -20,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from soak_persistent import soak_programs
 
 from wetlands_runtime import EnvironmentManager, ExecutionException, TaskStatus
 from wetlands_transfer import shared_copy
@@ -204,8 +207,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--calls", type=int, default=1_000_000)
     parser.add_argument("--kills", type=int, default=500, help="about how many workers to kill")
+    parser.add_argument("--programs", type=int, default=400, help="how many to run with persistent workers")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(WETLANDS_TMPDIR=folder, WETLANDS_SHM_TAG=folder)
-        sys.exit(soak(options.calls, options.kills, options.seed, folder))
+        status = options.calls and soak(options.calls, options.kills, options.seed, folder)
+        sys.exit(soak_programs(options.programs, options.seed, folder) or status)

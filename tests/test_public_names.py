@@ -30,8 +30,8 @@ CLASSES = {
         goes_by_reference leaves_machine prepare prepare_arg prepare_once receiver_needs restore_arg
         stays_inline supports types""",
     EnvironmentManager: "create environments exit load main_environment root submit_create",
-    Environment: """cleanup delete dispatching execute execute_commands executor exit export import_module
-        install launch launched map map_tasks name path prepare run_script stream submit
+    Environment: """cleanup delete detach dispatching execute execute_commands executor exit export
+        import_module install launch launched map map_tasks name path prepare run_script stream submit
         submit_launch submit_script
         default_transfer function map_tiles resident submit_tiles worker_count""",
     Task: """cancel current error events exception future id listen maximum message outputs progress

@@ -60,10 +60,13 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     - `retries` (not for streams and scripts): how often to run the call again if its worker or node is lost.
     """
 
-    def __init__(self, installation: Installation, default_transfer: str | None = None) -> None:
+    def __init__(
+        self, installation: Installation, default_transfer: str | None = None, *, root: Path | None = None
+    ) -> None:
         if default_transfer is not None:
             current_table(registry).entry(default_transfer)
         self.installation = self.site = installation  # programs may know it by either name
+        self._root = root  # its manager's, or None for the default
         self._launcher: Launcher = Launcher(installation, default_transfer)
 
     @property
@@ -109,6 +112,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         max_tasks_per_worker: int | None = None,
         reload: bool = False,
         post_mortem: bool = False,
+        persistent: bool | float = False,
     ) -> None:
         """Start the workers, and return when they are ready.
 
@@ -131,11 +135,13 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
             max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks.
             reload: Replace a worker before its next call if a file of yours that it imported was edited.
             post_mortem: When a function raises, open pdb where it raised before the call fails.
+            persistent: Adopt the workers that an earlier program left, and leave these for the next. It is
+                the seconds that they wait for that program, and True means 1800.
 
         Raises:
             ExecutionException: A worker could not start. The message has its standard error.
         """
-        self._launch(launch_options(**locals()))
+        self._launch(launch_options(self._root, **locals()))
 
     def _launch(self, options: LaunchOptions | None) -> None:
         self._launcher.launch(options)
@@ -159,6 +165,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         max_tasks_per_worker: int | None = None,
         reload: bool = False,
         post_mortem: bool = False,
+        persistent: bool | float = False,
     ) -> Task[Environment]:
         """Do a `launch` with the same arguments in the background, so that a window does not freeze.
 
@@ -167,7 +174,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         Returns:
             A task whose result is this environment. Canceling it leaves none of the workers that it started.
         """
-        return self._submit_launch(launch_options(**locals()))
+        return self._submit_launch(launch_options(self._root, **locals()))
 
     def _submit_launch(self, options: LaunchOptions | None) -> Task[Environment]:
         from .features.launching import submit_launch
@@ -185,14 +192,27 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         return 0 if pool is None else len(pool.slots)
 
     def exit(self) -> None:
-        """Stop the workers, fail unfinished tasks, and free prepared values. Results stay valid."""
+        """Stop the workers, fail unfinished tasks, and free prepared values. Results stay valid.
+
+        It stops persistent workers too, which the end of a `with` block or of the program leaves waiting.
+        """
         self._launcher.exit()
+
+    def detach(self) -> None:
+        """Leave the persistent workers now, so that another program can adopt them.
+
+        Raises:
+            RuntimeError: There are unfinished tasks, or the workers were not launched as persistent.
+        """
+        from .features.persistence.option import detach
+
+        detach(self._launcher)
 
     def __enter__(self) -> Environment:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.exit()
+        self._launcher.exit(may_stay=True)
 
     # Calls.
 

@@ -67,7 +67,7 @@ class EnvironmentManager:
         """This program's own interpreter. Its tasks still run in separate worker processes."""
         with self._lock:
             if self._main is None:
-                self._main = Environment(open_installation("main"))
+                self._main = Environment(open_installation("main"), root=self._root)
                 self._all.add(self._main)
             return self._main
 
@@ -174,7 +174,10 @@ class EnvironmentManager:
         return built_environments(self.root)
 
     def exit(self) -> None:
-        """Cancel builds in the background, and stop every environment's workers, even if one stop fails."""
+        """Cancel builds in the background, and stop every environment's workers, even if one stop fails.
+
+        Persistent workers that are idle stay, and wait for the next program.
+        """
         with self._lock:
             builds = list(self._builds)
         build_task.stop(builds)
@@ -184,7 +187,7 @@ class EnvironmentManager:
         with contextlib.ExitStack() as stack:
             for environment in environments:
                 stack.callback(environment.installation.release)
-                stack.callback(environment.exit)
+                stack.callback(environment.__exit__)
 
     def __enter__(self) -> EnvironmentManager:
         return self
@@ -212,7 +215,7 @@ class EnvironmentManager:
                 and old.installation.take_over(installation)
             ):
                 return old
-            environment = Environment(installation, default_transfer)
+            environment = Environment(installation, default_transfer, root=self._root)
             self._named[installation.name] = environment, default_transfer
             self._all.add(environment)
             if old is not None and old.launched():

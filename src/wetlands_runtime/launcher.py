@@ -87,7 +87,7 @@ class Launcher:
         return prepared
 
     @contextlib.contextmanager
-    def stopping_after(self, action: str) -> Iterator[None]:
+    def stopping_after(self, action: str, *, may_stay: bool = False) -> Iterator[None]:
         """Stop the workers once the block has succeeded. Meanwhile, calls wait. Work under way refuses it."""
         with self._own_lock():
             pool, name = self.pool, self.installation.name
@@ -99,16 +99,17 @@ class Launcher:
                     if pool.is_busy():
                         raise RuntimeError(
                             f"{action}: environment {name!r} has unfinished tasks or an open map, so its "
-                            "workers cannot restart. Wait for the tasks, close the map, or call exit() first."
+                            "workers cannot stop. Wait for the tasks, close the map, or call exit() first."
                         )
-                    pool.refusal = f"The workers of {pool.label} are restarting for {action}(). Call again."
+                    pool.refusal = f"The workers of {pool.label} are stopping for {action}(). Call again."
                 yield
-                self.stop(pool)
+                self.stop(pool, (), may_stay)
             finally:
                 if not pool.closing.is_set:
                     pool.refusal = None
 
-    def exit(self) -> None:
+    def exit(self, *, may_stay: bool = False) -> None:
+        """`may_stay` is as for `lifetime.close`."""
         self._own_lock()
         launching = [self._launching] if self._launching else []
         for abort, _ in [*self.announced, *launching]:
@@ -117,8 +118,8 @@ class Launcher:
         if locks.is_holding_any():  # a signal handler or a hook has interrupted us, so we cannot wait
             if pool is not None:
                 pool.is_given_up = True
-            return background.run_soon("close", self.stop, pool, prepared)
-        self.stop(pool, prepared)
+            return background.run_soon("close", self.stop, pool, prepared, may_stay)
+        self.stop(pool, prepared, may_stay)
         self.wait_for(launching)
 
     def delete(self) -> None:
@@ -145,15 +146,15 @@ class Launcher:
     def _new_pool(self, options: LaunchOptions) -> Pool[Any]:
         pool: Pool[Any] = load(options.pool_class)(self.installation, options)
         pool.options = dataclasses.replace(options, worker_env=None)  # used by now, and it may refer to us
-        finalizer = weakref.finalize(self, from_finalizer, functools.partial(lifetime.close, pool))
+        finalizer = weakref.finalize(self, from_finalizer, functools.partial(lifetime.close, pool, True))
         finalizer.atexit = False
         pool.closing.when_set(finalizer.detach)
         return pool
 
-    def stop(self, pool: Pool[Any] | None, prepared: Any = ()) -> None:
+    def stop(self, pool: Pool[Any] | None, prepared: Any = (), may_stay: bool = False) -> None:
         try:
             if pool is not None:
-                lifetime.close(pool)
+                lifetime.close(pool, may_stay)
         finally:
             if pool is not None:
                 pool.is_given_up = True

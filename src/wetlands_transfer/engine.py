@@ -26,7 +26,8 @@ from .memory.idle import trim as trim_idle
 from .memory.idle import watch as watch_idle
 from .memory.leaving import let_go_of_peers
 from .memory.room import check_room
-from .notices import forward_warnings, warn_once
+from .memory.shared import block_of
+from .notices import forget_warnings, forward_warnings, warn_once
 from .peer import Peer
 from .pickling.pickler import PROTOCOL, dumps
 from .pickling.raised import dump_error, load_error
@@ -58,6 +59,7 @@ __all__ = [
     "TransferRecord",
     "activate_allocator",
     "backend_name",
+    "block_of",
     "check_room",
     "checksum_if_current",
     "checksum_when_run",
@@ -69,6 +71,7 @@ __all__ = [
     "dump_error",
     "dumps",
     "find_apart",
+    "forget_warnings",
     "forks",
     "forward_warnings",
     "from_finalizer",

@@ -19,6 +19,11 @@ def warn_once(topic: str, text: str) -> None:
             _forward(topic, text)
 
 
+def forget_warnings() -> None:
+    """For a worker with a new host, whose user has seen none of them."""
+    _given.clear()
+
+
 def forward_warnings(forward: Callable[[str, str], None]) -> None:
     """For a worker, whose user reads the host's log."""
     global _forward

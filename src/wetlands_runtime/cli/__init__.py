@@ -44,6 +44,12 @@ def _run(options: argparse.Namespace, root: Path) -> int:
 
         show(options.file, options.extras, options.groups, options.environment)
         return 0
+    if options.command == "workers":
+        from . import workers
+
+        return (
+            workers.stop(root, options.names, options.all) if options.action == "stop" else workers.show(root)
+        )
     from . import housekeeping
 
     if options.command == "clean":
@@ -87,6 +93,16 @@ def _parser() -> argparse.ArgumentParser:
     actions.add_parser("list", parents=[common], help="list them with their sizes (the default)")
     remove = actions.add_parser("remove", parents=[common], help="remove some by name")
     remove.add_argument("names", nargs="+", metavar="NAME")
+
+    workers = commands.add_parser(
+        "workers", parents=[common], help="list or stop the persistent workers that wait for a program"
+    )
+    actions = workers.add_subparsers(dest="action")
+    actions.add_parser("list", parents=[common], help="list them with their memory and time (the default)")
+    stop = actions.add_parser("stop", parents=[common], help="stop those of some environments, or all")
+    which = stop.add_mutually_exclusive_group(required=True)
+    which.add_argument("names", nargs="*", default=[], metavar="NAME", help="an environment's name")
+    which.add_argument("--all", action="store_true", help="stop every one under the root")
 
     recipe = commands.add_parser(
         "recipe", parents=[common], help="print what a dependency file asks for, as JSON"

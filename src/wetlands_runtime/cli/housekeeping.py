@@ -7,6 +7,7 @@ from pathlib import Path
 
 from wetlands_transfer.engine import scratch
 
+from ..features.persistence import stopping
 from ..provision.builds import damage, leases
 from ..provision.builds.listing import size_of
 from ..provision.builds.store import EnvironmentFolder, environment_folders
@@ -38,13 +39,16 @@ def remove(root: Path, names: list[str]) -> None:
 
 
 def clean(root: Path) -> None:
-    removed = scratch.sweep()
+    removed = scratch.sweep() + stopping.sweep(root)
     for folder in environment_folders(root):
         try:
             removed += map(str, folder.tidy())
         except ProvisionError as error:
             print(f"Skipped {folder.name}: {error}", file=sys.stderr)
     print("\n".join(f"Removed {path}" for path in removed) or "Nothing to clean.")
+    if count := len(stopping.waiting_in(root)):
+        waiting = "1 persistent worker waits" if count == 1 else f"{count} persistent workers wait"
+        print(f"{waiting} for a program. `wetlands-transfer workers stop --all` stops every one.")
 
 
 def _row(folder: EnvironmentFolder) -> tuple[str, ...]:

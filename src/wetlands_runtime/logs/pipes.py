@@ -28,12 +28,16 @@ _STACK_LINE = re.compile(rb".*\(most recent call first\):\r?\n(?:  .*\n)*")
 class OutputReader:
     """A thread that reads until the pipe ends, so that a worker never blocks on it.
 
+    Args:
+        until: A descriptor that becomes readable when the reading is to stop, though the pipe goes on.
+
     Attributes:
         holding: Whether it may have read text that it has not emitted yet.
     """
 
-    def __init__(self, pipe: IO[bytes], emit: EmitLine) -> None:
+    def __init__(self, pipe: IO[bytes], emit: EmitLine, until: int | None = None) -> None:
         self.holding = False
+        self._until = until
         self._pipe = pipe
         self._lines = LineSplitter(emit)
         self._lock = threading.Lock()
@@ -104,7 +108,10 @@ class OutputReader:
         else:
             poll = select.poll()
             poll.register(self._pipe, select.POLLIN)
-            poll.poll(1000)
+            if self._until is not None:
+                poll.register(self._until, select.POLLIN)
+            if self._until in dict(poll.poll(1000)):
+                return False
         with self._lock:
             self.holding = True
             data = self._take()

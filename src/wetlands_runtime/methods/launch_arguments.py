@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from ..pool.options import LaunchOptions
 
 
 def launch_options(
-    self: Any, additional_activate_commands: Any, context_vars: Any, **others: Any
+    root: Path | None,
+    self: Any,
+    additional_activate_commands: Any,
+    context_vars: Any,
+    persistent: Any,
+    **others: Any,
 ) -> LaunchOptions:
-    """It takes all the arguments by name, and `self` is the environment."""
+    """It takes the environment's root, and then all the arguments by name. `self` is the environment."""
     features: list[Any] = []
     if variables := tuple(context_vars):
         from ..features.context.variables import ContextVariables
@@ -28,6 +34,10 @@ def launch_options(
         from ..features.debugging.post_mortem import PostMortem
 
         features.append(PostMortem())
+    if persistent is not False and persistent is not None:
+        from ..features.persistence.option import persistence
+
+        features.append(persistence(persistent, self.name, root, others))
     if others["cluster"] is not None:
         others["pool_class"] = "wetlands_runtime.cluster:ClusterPool"
     options = LaunchOptions(additional_activate_commands or None, features=tuple(features), **others)

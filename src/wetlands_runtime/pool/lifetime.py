@@ -20,6 +20,7 @@ from .timers import watch_silence
 
 _BUSY_EXIT_SECONDS = 1.0
 _IDLE_EXIT_SECONDS = 5.0  # exit hooks may have work to do
+_LEAVING_SECONDS = 10.0
 _KILL_SECONDS = 30.0
 _LOG_SECONDS = 2.0
 
@@ -39,16 +40,19 @@ def launch(pool: Pool[Any]) -> None:
         raise
 
 
-def close(pool: Pool[Any]) -> None:
-    """Fail what is waiting, ask the workers to stop, and kill those that do not."""
+def close(pool: Pool[Any], may_stay: bool = False) -> None:
+    """Fail what is waiting, ask the workers to stop, and kill those that do not.
+
+    With `may_stay`, a pool that has a `leave` is closed by that, and so can let its idle workers live on.
+    """
     if pool.pid != forks.pid:
         return
     hurry = background.Latch()
     try:
-        run_whole(_close, pool, hurry, threading.current_thread())
+        run_whole(_close, pool, may_stay, hurry, threading.current_thread())
     except BaseException:  # Ctrl-C only hurries it
         hurry.set()
-        run_whole(_close, pool, hurry, threading.current_thread())
+        run_whole(_close, pool, may_stay, hurry, threading.current_thread())
         raise
 
 
@@ -60,7 +64,7 @@ def _fail(pool: Pool[Any], jobs: list[Job], done: background.Latch) -> None:
         done.set()
 
 
-def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread) -> None:
+def _close(pool: Pool[Any], may_stay: bool, hurry: background.Latch, caller: threading.Thread) -> None:
     def wait_for(slot: Slot, seconds: float) -> None:
         while slot.supervisor not in (None, caller) and slot.is_supervised and not hurry.is_set:
             if (left := started + seconds - time.monotonic()) <= 0:
@@ -71,15 +75,15 @@ def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread) -
         if pool not in _open:
             return
         # Cleaning up after the jobs that wait may run the user's code, which must not delay the workers' end.
-        failed = background.Latch()
-        background.run_soon("close", _fail, pool, pool.stop_taking_jobs(), failed)
+        failed, leave = background.Latch(), getattr(pool, "leave", None) if may_stay else None
+        background.run_soon("close", _fail, pool, (leave or pool.stop_taking_jobs)(), failed)
         for slot in pool.slots:
             slot.send(Exit())
         started = time.monotonic()
         for slot in sorted(pool.slots, key=lambda slot: slot.job is None):
             wait_for(slot, _BUSY_EXIT_SECONDS)
             if (slot.job is None or slot.job.terms.is_upkeep) and slot.hello is not None:
-                wait_for(slot, _IDLE_EXIT_SECONDS)
+                wait_for(slot, _LEAVING_SECONDS if leave else _IDLE_EXIT_SECONDS)
             job, worker = slot.job, slot.worker
             if job is not None:
                 pool.apply(job, Event.GRACE_OVER)
@@ -102,7 +106,7 @@ def _close(pool: Pool[Any], hurry: background.Latch, caller: threading.Thread) -
 @atexit.register
 def _close_all() -> None:
     for pool in list(_open):
-        close(pool)
+        close(pool, may_stay=True)
 
 
 def _disown_parents_pools() -> None:

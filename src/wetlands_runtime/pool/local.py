@@ -25,12 +25,12 @@ class LocalPool(Pool[Slot]):
         super().__init__(installation.name, options)
         self.slots = [Slot(self.name, index) for index in range(options.max_workers)]
         self._installation: Installation | None = installation  # which keeps its build on disk
-        self._python, self._is_host = str(installation.python), installation.is_host
+        self.python, self.is_host = str(installation.python), installation.is_host
         self._serials = itertools.count()
         if not options.in_process:
             common = installation.environ(options.activate_commands)
             ours = {scratch.DIRECTORY_VARIABLE: scratch.default_directory()}
-            self._variables = [{**common, **options.variables_for(s.index), **ours} for s in self.slots]
+            self.variables = [{**common, **options.variables_for(s.index), **ours} for s in self.slots]
 
     def launch(self) -> None:
         if not self.options.in_process:
@@ -61,9 +61,9 @@ class LocalPool(Pool[Slot]):
             from .thread import WorkerThread  # which loads the worker's whole side
 
             return WorkerThread(self.label)
-        mark, variables = f"{self.mark}{next(self._serials)}_", self._variables[slot.index]
+        mark, variables = f"{self.mark}{next(self._serials)}_", self.variables[slot.index]
         return WorkerProcess(
-            self._python, variables, self.label, mark, self.guardian, slot.logs.emit, is_host=self._is_host
+            self.python, variables, self.label, mark, self.guardian, slot.logs.emit, is_host=self.is_host
         )
 
     def release(self) -> None:

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import logging
 import os
-import select
 import signal
 import sys
 import threading
-from typing import Callable
 
 from wetlands_transfer.engine import scratch, trim_idle
 
 from .. import background
 from ..logs.marks import PID_MARK
-from ..logs.pipes import OutputReader
+from ..logs.output import Emit as Emit
+from ..logs.output import WorkerOutput
 from ..wire.channel import Channel
 from . import spawning
 from .guardian import Guardian
@@ -36,9 +33,6 @@ _CAUSES = {
     "SIGILL": "A compiled library used an instruction that this processor lacks.",
     "SIGFPE": _CRASH,
 }
-
-# Is called with the level, the text, the target, the source's name, and a log record's logger or else "".
-Emit = Callable[[int, str, str, str, str], None]
 
 
 class WorkerProcess:
@@ -82,24 +76,13 @@ class WorkerProcess:
         if sys.platform == "linux":
             self._theirs.close()
         assert self._process.stdout is not None and self._process.stderr is not None
-        if sys.platform != "win32":
-            self._pipes = select.poll()
-            for pipe in (self._process.stdout, self._process.stderr):
-                self._pipes.register(pipe, select.POLLIN)
-        self._stdout = OutputReader(self._process.stdout, functools.partial(self._on_line, "stdout"))
-        self._stderr = OutputReader(self._process.stderr, functools.partial(self._on_line, "stderr"))
+        self._output = WorkerOutput(self._process.stdout, self._process.stderr, self._on_line)
+        self.flush_output = self._output.flush
         self._reaper = background.start("reaper", self._reap)
-
-    def flush_output(self) -> None:
-        """Emit all that it has written so far."""
-        # One look at both pipes, then at what the pumps have taken out of them: most tasks print nothing.
-        if sys.platform == "win32" or self._pipes.poll(0) or self._stdout.holding or self._stderr.holding:
-            self._stdout.flush()
-            self._stderr.flush()
 
     def stacks(self) -> str:
         """Where its threads are, as faulthandler writes it. Ask only a worker that is about to be killed."""
-        return "" if self._has_ended else self._stderr.stacks_of(self._pid)
+        return "" if self._has_ended else self._output.stacks_of(self._pid)
 
     def kill(self) -> None:
         with self._lock:
@@ -113,8 +96,7 @@ class WorkerProcess:
         self.kill()
         self._reaper.join()
         self.channel.close()
-        self._stdout.finish()
-        last_words = self._stderr.finish()
+        last_words = self._output.finish()
         scratch.sweep()
         trim_idle()  # our mappings of its segments are of no more use
         if hung:
@@ -122,20 +104,16 @@ class WorkerProcess:
         elif self._is_status_lost:
             ending = "ended. How is unknown, since this program ignores SIGCHLD or waits for every child."
         else:
-            ending = _describe_exit(self._process.returncode)
-        return f"(pid {self._process.pid}) {ending}" + (
-            f"\nIts last stderr:\n{last_words}" if last_words else ""
-        )
+            ending = describe_exit(self._process.returncode)
+        return f"(pid {self._process.pid}) {ending}{last_words}"
 
-    def _on_line(self, source: str, text: str, target: str, record: tuple[int, str] | None) -> None:
+    def _on_line(self, level: int, text: str, target: str, source: str, logger: str) -> None:
         stdin = self._process.stdin
         if sys.platform == "win32" and text.startswith(PID_MARK) and stdin is not None and not stdin.closed:
             self._pid = int(text[len(PID_MARK) :])
             spawning.hand_over(self._theirs, self._pid, self._process)
-        elif record is not None:
-            self._emit(record[0], text, target, "log", record[1])
         else:
-            self._emit(logging.INFO if source == "stdout" else logging.WARNING, text, target, source, "")
+            self._emit(level, text, target, source, logger)
 
     def _reap(self) -> None:
         pid = self._process.pid
@@ -160,7 +138,7 @@ class WorkerProcess:
                 self._process.stdin.close()
 
 
-def _describe_exit(code: int) -> str:
+def describe_exit(code: int) -> str:
     if sys.platform == "win32" and code >= 0xC0000000:
         return f"crashed with exit code {code:#x}. {_CRASH}"
     if code >= 0:

@@ -13,7 +13,7 @@ import os
 import sys
 import types
 import weakref
-from typing import Any, NamedTuple
+from typing import Any, Callable, NamedTuple
 
 from ..errors import TransferError
 from ..peer import Peer
@@ -41,12 +41,19 @@ _identities: weakref.WeakKeyDictionary[type, _Identity] = weakref.WeakKeyDiction
 _classes: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 # Only classes that a module names: a local one may hold any amount of data in its closures.
 _kept: set[type] = set()
+_filled: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()  # what each copy was sent
+# A host whose receivers outlive it sets this, to give a class the token that it had in an earlier run.
+lasting_token: Callable[[type], str | None] | None = None
 
 
 def reduce_class(cls: Any, peer: Peer) -> tuple[Any, ...]:
     module = locations.module_with(cls)
-    new = _Identity(os.urandom(16).hex(), False, module is not None and not peer.is_host)
-    identity = _identities.setdefault(cls, new)
+    identity = _identities.get(cls)
+    if identity is None:
+        token = lasting_token(cls) if lasting_token and not peer.is_host else None
+        token = token if token and token not in _classes else os.urandom(16).hex()
+        new = _Identity(token, False, module is not None and not peer.is_host)
+        identity = _identities.setdefault(cls, new)
     _classes[identity.token] = cls
     if identity.kept_by_host:
         if peer.is_host:
@@ -106,6 +113,18 @@ def _virtual_subclasses(cls: type) -> list[type]:
 # The rest runs in the receiver.
 
 
+def token_of(cls: type) -> str | None:
+    """The token of a class that has crossed by value."""
+    identity = _identities.get(cls)
+    return identity and identity.token
+
+
+def forget_originals() -> None:
+    """The host has gone, so copies of its classes go to the next host by value, until that sends them."""
+    for cls, identity in list(_identities.items()):
+        _identities[cls] = identity._replace(kept_by_host=False)
+
+
 def _original(token: str) -> type:
     return _classes[token]
 
@@ -140,8 +159,10 @@ def _find_or_make(
             ) from error
         _identities[made] = _Identity(token, True, kept_by_host)
         cls = _classes.setdefault(token, made)
-        if location is not None:
-            locations.adopted[location[1], body["__qualname__"]] = cls
+    elif kept_by_host:
+        _identities[cls] = _Identity(token, True, True)
+    if location is not None:
+        locations.adopted[location[1], body["__qualname__"]] = cls
     return cls
 
 
@@ -167,6 +188,9 @@ def _fill(cls: Any, state: tuple[Any, ...]) -> None:
     if identity is None or not identity.is_copy:
         return
     _, attributes, virtual_subclasses, finishing = state
+    for name in _filled.get(cls, set()).intersection(vars(cls)).difference(attributes):
+        delattr(cls, name)  # the original has it no more
+    _filled[cls] = {*attributes}
     for name, value in attributes.items():
         setattr(cls, name, value)
     for subclass in virtual_subclasses:

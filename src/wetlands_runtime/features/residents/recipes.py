@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,12 +30,14 @@ def new_resident(
         module, function = "", function if isinstance(factory.value, Resident) else ""
     default, peer = options.call.default_transfer, options.pool.peer
     staged = _stage(values, paths, names, default, peer)
-    recipe = Keep(os.urandom(8).hex(), module, function, keywords, options.call.directory, options.call.scope)
+    key, call = f"factory-{zlib.crc32(ascii((factory.module, factory.name)).encode()):08x}", options.call
+    recipe = Keep(os.urandom(8).hex(), module, function, keywords, call.directory, call.scope, key)
     stage_again = functools.partial(_stage_again, paths, names, default)
     resident = Resident(factory.name, recipe, staged, peer, stage_again, source)
     for other in borrowed_by(staged.borrowed):
         if isinstance(other, Resident):
             other.require_owner(source)
+    resident.enter(options.pool)
     return resident
 
 

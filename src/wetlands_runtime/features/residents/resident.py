@@ -22,17 +22,17 @@ from .worker import Keep
 class _Holdings:
     """All that is freed with a resident. It does not refer to the resident, so dropping that is noticed."""
 
-    def __init__(self, key: str, arguments: StagedValues, peer: Peer) -> None:
+    def __init__(self, recipe: Keep, arguments: StagedValues, peer: Peer) -> None:
         self.arguments = arguments
         self.peer = peer  # whom they are staged for
         self.pools: weakref.WeakSet[Pool[Any]] = weakref.WeakSet()
-        self._key = key
+        self._recipe = recipe
         self._pid = forks.pid
 
-    def free(self) -> None:
+    def free(self, *, for_good: bool = False) -> None:
         if self._pid == forks.pid:
             for pool in list(self.pools):
-                free_in_workers(pool, self._key)
+                free_in_workers(pool, self._recipe, for_good=for_good)
             self.pools.clear()
             self.arguments.close()
 
@@ -57,7 +57,7 @@ class Resident(StandIn):
     ) -> None:
         self.recipe = recipe
         self._name = name
-        self._holdings = _Holdings(recipe.id, arguments, peer)
+        self._holdings = _Holdings(recipe, arguments, peer)
         self._stage_again = stage_again
         self._owner = weakref.ref(owner)
         self._lock = locks.Lock()
@@ -139,7 +139,7 @@ class Resident(StandIn):
     def give_back(self, borrower: int) -> None:
         self._borrowers.discard(borrower)
         if self._is_closed and not self._borrowers and self._finalizer.detach():
-            self._holdings.free()
+            self._holdings.free(for_good=True)
 
     def close(self) -> None:
         self._is_closed = True
@@ -159,7 +159,7 @@ class _AsTarget(Attachment):
 
     def on_new_job(self, job: Job) -> None:
         self._resident.lend_to(job.packer)
-        job.wants.add(self._resident.recipe.id)
+        job.wants.update((self._resident.recipe.id, self._resident.recipe.factory))
 
 
 class _Recipes(Attachment):
@@ -173,7 +173,7 @@ class _Recipes(Attachment):
             resident.require_owner(job.owner)
             resident.lend_to(job.packer)
             self._residents[resident] = None
-            job.wants.add(resident.recipe.id)
+            job.wants.update((resident.recipe.id, resident.recipe.factory))
             if job.slot is not None:  # it is in a value that follows the call
                 self._send(job, resident)
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextvars
+import functools
 import gc
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Callable, NamedTuple, Protocol
 
 from wetlands_transfer import TransferError
 from wetlands_transfer.code import scopes
@@ -34,10 +35,24 @@ class Keep(NamedTuple):
     keywords: list[str]
     directory: str | None
     scope: str
+    factory: str  # a key made from its name, which is the same in every run of a program
 
     @property
     def taker(self) -> str:
         return f"{__name__}:keep"
+
+
+class ResidentStore(Protocol):
+    """What keeps residents beyond their handles, in a worker that outlives its host."""
+
+    def provide(self, recipe: Keep, factory: Any, values: list[Any], make: Callable[[], Any]) -> Any:
+        """The resident for a recipe: an earlier one, or else what `make` returns."""
+
+    def forget(self, keys: Sequence[str], *, for_good: bool) -> None:
+        """Hear that handles have been dropped or, `for_good`, cleaned up."""
+
+
+store: ResidentStore | None = None
 
 
 class ResidentObjects:
@@ -76,12 +91,14 @@ class ResidentObjects:
         keys = {id(self.made[key]): key for key in given if key in self.made}
         return [None if type(value) in ATOMS else keys.get(id(value)) for value in values]
 
-    def forget(self, keys: Sequence[str]) -> None:
+    def forget(self, keys: Sequence[str], *, for_good: bool = False) -> None:
         count = len(self.made)
         for key in keys:
             for table in (self.recipes, self.made, self.scopes, self._inner):
                 table.pop(key, None)
-        if len(self.made) < count:
+        if store is not None:
+            store.forget(keys, for_good=for_good)
+        elif len(self.made) < count:
             gc.collect()  # a model is full of cycles, and what it holds on a GPU is wanted now
 
     def close(self) -> None:
@@ -99,9 +116,14 @@ def _make(task: RunningTask, recipe: Keep, parcel: Sequence[Any]) -> Any:
             first = values.pop(0)
             factory = targets.member(first, "The resident", recipe.function) if recipe.function else first
         task.settle(module, recipe.directory)
-        made = targets.call(factory, *split(values, recipe.keywords), RemoteTaskHandle(task))
+        make = functools.partial(_call_factory, task, recipe, factory, values)
+        return make() if store is None else store.provide(recipe, factory, values, make)
     finally:
         worker.enter_directory(task.call.directory)
+
+
+def _call_factory(task: RunningTask, recipe: Keep, factory: Any, values: list[Any]) -> Any:
+    made = targets.call(factory, *split(values, recipe.keywords), RemoteTaskHandle(task))
     # A factory that has learnt of a request to stop may have returned what it had so far.
     if task.is_canceled or task.connection.canceled == task.id:
         task.is_canceled = True
@@ -117,8 +139,10 @@ def keep(worker: WorkerState, frame: Frame) -> None:
 
 
 def forget(task: RunningTask, blobs: Sequence[Any]) -> None:
-    """The kind of call whose values are the keys of residents to free."""
-    task.worker.kept(ResidentObjects).forget(task.unpack(blobs))
+    """The kind of call whose values are the keys of residents that were cleaned up, and of dropped ones."""
+    objects, (cleaned, dropped) = task.worker.kept(ResidentObjects), task.unpack(blobs)
+    objects.forget(cleaned.split(), for_good=True)
+    objects.forget(dropped.split())
 
 
 def use_as_target(task: RunningTask, key: str, _: object) -> None:

@@ -1,0 +1,1 @@
+from support.persistence import programs  # noqa: F401
