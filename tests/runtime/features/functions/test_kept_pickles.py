@@ -170,3 +170,16 @@ def test_calls_on_the_threads_of_one_process_share_no_variable(env):
 
     with ThreadPoolExecutor(3) as threads:
         assert list(threads.map(fill, range(60))) == [[value, None] for value in range(60)]
+
+
+@pytest.mark.needs("pythons")
+@pytest.mark.parametrize("python", ["3.8", "3.15"])
+def test_the_oldest_and_the_newest_pythons_keep_a_function(manager, python):
+    env, sizes = manager.create(f"bare-{python}", {"python": python}), [1]
+    root = env.function("math", "sqrt")
+
+    @env.function
+    def total(extra: int | None = 0):
+        return math.fsum(sizes) + extra
+
+    assert [total(), total(1), total(2), env.function(lambda: root(total(3)))()] == [1, 2, 3, 2]
