@@ -1,16 +1,13 @@
 """Tell whether a file still holds the code that was imported from it.
 
-Python keeps no record of that, so the file is compiled again and compared with what is running. Its times
-only say when to read it again: the verdict depends on its text alone.
+Python keeps no record of that, so the file is compiled again and compared with what is running.
 """
 
 from __future__ import annotations
 
 import ast
 import collections
-import os
 import sys
-import time
 import weakref
 import zlib
 from collections.abc import Iterator
@@ -19,17 +16,15 @@ from typing import Any, NamedTuple
 
 from .compiling import compile_quietly as compile_quietly
 from .compiling import fingerprint, nested, quietly
+from .file_versions import source_file
 from .rewriting import is_rewritten
 from .wrappers import layers
-
-_SETTLED_SECONDS = 3  # a file that is younger may be written again without its times changing
 
 
 class _Reading(NamedTuple):
     """A record of what a module's file said when it was last read."""
 
     spec: Any  # which a reload replaces
-    state: tuple[int, ...] | None  # of the file, if it had settled
     checksum: int
     has_same_code: bool
     constants: dict[str, Any]
@@ -55,19 +50,12 @@ def checksum_if_current(module: ModuleType, path: str) -> int | None:
 
 
 def _read(module: ModuleType, path: str, last: _Reading | None) -> _Reading:
-    status = os.stat(path)
-    state = (status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino)
-    last = last if last is not None and last.spec is module.__spec__ else None
-    if last is not None and last.state == state:
+    file = source_file(path)
+    if last is not None and last.spec is module.__spec__ and last.checksum == file.checksum():
         return last
-    settled = state if time.time() - max(status.st_mtime, status.st_ctime) > _SETTLED_SECONDS else None
-    with open(path, "rb") as file:
-        text = file.read()
-    checksum = zlib.crc32(text)
-    if last is not None and last.checksum == checksum:
-        return last._replace(state=settled)
+    text = file.read()
     tree = compile_quietly(text, path, ast.PyCF_ONLY_AST)
-    return _Reading(module.__spec__, settled, checksum, _has_same_code(module, path, tree), _constants(tree))
+    return _Reading(module.__spec__, zlib.crc32(text), _has_same_code(module, path, tree), _constants(tree))
 
 
 def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[Any, ...]]:
