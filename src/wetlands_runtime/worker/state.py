@@ -36,8 +36,8 @@ class WorkerState:
         self.context = contextvars.Context()
         self.context.run(_of_context.set, self)
         self.task: Any = None
-        advice = "Call env.exit(), and the next call starts workers" if is_process else "Restart this program"
-        self.files = LoadedFiles(label, f"{advice} with the new code.")
+        advice = "Call env.exit(), or launch with reload=True," if is_process else "Restart this program"
+        self.files = LoadedFiles(label, f"{advice} to run the new code.")
         self.module_count = 0  # when the working directory was last set
         self._awaits_numpy = is_process
         self._kept: dict[Any, Any] = {}

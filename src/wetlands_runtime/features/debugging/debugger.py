@@ -10,7 +10,7 @@ import sys
 from types import FrameType, FunctionType, TracebackType
 from typing import Any, Callable
 
-from .frames import own_library, users_part
+from .frames import users_part
 from .remote_prompt import Dismissal, RemotePrompt
 
 
@@ -66,7 +66,7 @@ class WorkerPdb(pdb.Pdb):
 
     def get_stack(self, f: FrameType | None, t: TracebackType | None) -> tuple[list[Any], int]:
         whole, at = super().get_stack(f, t)
-        stack = users_part(whole, lambda entry: entry[0].f_code.co_filename, own_library()) or whole
+        stack = users_part(whole, lambda entry: entry[0].f_code.co_filename) or whole
         for frame, _ in stack[-1:]:  # so that `b` and `source` find the functions of other cells
             for name in frame.f_code.co_names:
                 if type(value := frame.f_globals.get(name)) is FunctionType:
@@ -122,4 +122,4 @@ def _users_frames(frame: FrameType | None) -> list[FrameType]:
     while frame is not None:
         stack.append(frame)
         frame = frame.f_back
-    return users_part(stack[::-1], lambda each: each.f_code.co_filename, own_library())
+    return users_part(stack[::-1], lambda each: each.f_code.co_filename)

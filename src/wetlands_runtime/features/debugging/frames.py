@@ -4,23 +4,30 @@ from __future__ import annotations
 
 import functools
 import os
+import re
 from collections.abc import Iterable
-from typing import Callable, TypeVar
+from typing import Callable, NamedTuple, TypeVar
+
+from ... import hooks
 
 T = TypeVar("T")
 
-_OURS = {"wetlands_runtime", "wetlands_transfer", "cloudpickle"}
+
+class CodeFolders(NamedTuple):
+    """Where a process has the standard library, and our two packages."""
+
+    library: str = os.path.dirname(os.__file__)
+    ours: str = os.path.dirname(os.path.dirname(hooks.__file__))
 
 
-def users_part(stack: Iterable[T], filename_of: Callable[[T], str], library: str) -> list[T]:
-    """The entries of a stack, oldest first, but for ours and those of Python's own code that we call.
+HERE = CodeFolders()
 
-    Args:
-        library: The folder of the standard library in the process that the stack is from.
-    """
+
+def users_part(stack: Iterable[T], filename_of: Callable[[T], str], folders: CodeFolders = HERE) -> list[T]:
+    """The entries of a stack, oldest first, but for ours and those of Python's own code that we call."""
     kept, is_users = [], False
     for entry in stack:
-        owner = _owner(filename_of(entry), library)
+        owner = _owner(filename_of(entry), folders)
         is_users = owner == "user" or (owner == "python" and is_users)
         if is_users:
             kept.append(entry)
@@ -28,17 +35,9 @@ def users_part(stack: Iterable[T], filename_of: Callable[[T], str], library: str
 
 
 @functools.lru_cache(maxsize=1024)
-def _owner(filename: str, library: str) -> str:
-    parts = set(filename.replace("\\", "/").split("/")[:-1])
-    if parts & _OURS:
+def _owner(filename: str, folders: CodeFolders) -> str:
+    if re.match(re.escape(folders.ours) + r"[/\\]wetlands_(runtime|transfer)[/\\]", filename):
         return "us"
-    is_in_library = bool(library) and filename.startswith((f"{library}/", f"{library}\\"))
-    is_installed = bool(parts & {"site-packages", "dist-packages"})
-    is_debugger = is_installed and "debugpy" in parts
-    return (
-        "python" if (is_in_library and not is_installed) or is_debugger or "<frozen " in filename else "user"
-    )
-
-
-def own_library() -> str:
-    return os.path.dirname(os.__file__)
+    is_in_library = re.match(re.escape(folders.library) + r"[/\\](?!(site|dist)-packages)", filename)
+    is_tool = re.search(r"[/\\](cloudpickle|debugpy|pydev)[/\\]|^<frozen ", filename)
+    return "python" if is_in_library or is_tool else "user"

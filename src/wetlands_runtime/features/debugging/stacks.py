@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 from ...exceptions import ExecutionException
 from ...logs.marks import STACKS_END_MARK
-from .frames import own_library, users_part
+from .frames import HERE, CodeFolders, users_part
 
 _HEADING = re.compile(r"(?:Thread|Current thread|Coroutine) .*\(most recent call first\):")
 _ENTRY = re.compile(r'File "(.*)", line (\d+) in (.*)')
 _ESCAPE = re.compile(r"\\(x[89a-f][0-9a-f]|u[0-9a-f]{4}|U[0-9a-f]{8})")
 _MAX_STACKS = 8
+_LAST_ENTRIES = 3
 
 
 class _StackEntry(NamedTuple):
@@ -47,12 +48,13 @@ def write_coroutines(stderr: int) -> None:
 def add_to_error(error: ExecutionException, worker: Any) -> None:
     """On the host."""
     stacks = _parse(worker.stacks() if hasattr(worker, "stacks") else "")
-    library = _library_of(stacks)
+    folders = _folders_in(stacks)
     shown: dict[tuple[_StackEntry, ...], str] = {}  # threads that are at one place are shown once
     for kind, stack in stacks:
-        # A function of Python's own, such as time.sleep, has no frame of the user's to show.
-        if entries := tuple(users_part(stack, lambda entry: entry.filename, library)):
+        if entries := tuple(users_part(stack, lambda entry: entry.filename, folders)):
             shown.setdefault(entries, kind)
+    if stacks and not shown:  # it is in a function of Python's own, or its values are still crossing
+        shown[tuple(stacks[0][1][-_LAST_ENTRIES:])] = "the worker"
     for entries, kind in [*shown.items()][:_MAX_STACKS]:
         error.traceback += [f"Where {kind} was (most recent call last):\n", *_format(entries)]
 
@@ -80,15 +82,17 @@ def _unescaped(text: str) -> str:
     return text if os.path.exists(text) else _ESCAPE.sub(lambda found: chr(int(found[1][1:], 16)), text)
 
 
-def _library_of(stacks: list[tuple[str, list[_StackEntry]]]) -> str:
-    """The folder of the worker's standard library, as far as its frames show it."""
-    for _, stack in stacks:
-        for entry in stack:
-            if found := re.match(
-                r"(.*[/\\](?:lib(?:64)?[/\\]python3\.\d+t?|Lib))[/\\](?!site-)", entry.filename
-            ):
-                return found[1]
-    return own_library()
+def _folders_in(stacks: list[tuple[str, list[_StackEntry]]]) -> CodeFolders:
+    """The worker's folders, as far as its frames show them. It may be on another machine."""
+    names = [entry.filename for _, stack in stacks for entry in stack]
+
+    def first(pattern: str, default: str) -> str:
+        return next((found[1] for name in names if (found := re.match(pattern, name))), default)
+
+    return CodeFolders(
+        first(r"(.*[/\\](?:lib(?:64)?/python3\.\d+t?|Lib))[/\\](?!(site|dist)-packages)", HERE.library),
+        first(r"(.*)[/\\]wetlands_runtime[/\\]worker[/\\]\w+\.py$", HERE.ours),
+    )
 
 
 def _format(entries: tuple[_StackEntry, ...]) -> list[str]:

@@ -18,7 +18,7 @@ from wetlands_transfer.engine import warn_once
 from ...worker.running_task import RunningTask
 from ...worker.state import current_worker
 from . import editors
-from .frames import own_library, users_part
+from .frames import users_part
 from .messages import INTERRUPTED, NOBODY
 from .remote_prompt import Dismissal, RemotePrompt
 
@@ -60,7 +60,8 @@ class _Session:
         if reason == NOBODY:
             self.has_nobody = True
             return
-        task.is_canceled = task.is_canceled or reason is None
+        if reason is None:  # and not only now, since a stream would take the error for one of its cleanup
+            task.on_error = lambda _: setattr(task, "is_canceled", True)
         how = "canceled" if reason is None else "ended with Ctrl-C" if reason == INTERRUPTED else "quit"
         # The function may catch the error, or this may be one of its threads. Its result is void anyway.
         text = f"{task.call.name} was {how} in the debugger, at a breakpoint. Type c there to let it finish."
@@ -103,7 +104,7 @@ def _set_trace(*_: object, header: str | None = None, **__: object) -> None:
         place = f"line {frame.f_lineno} of {frame.f_code.co_filename}"
         text = f"The breakpoint at {place} was passed over: it is in a child process, or its call has ended."
         return _warn_on_stderr(text)
-    if not session.may_stop() or not users_part([frame.f_code.co_filename], str, own_library()):
+    if not session.may_stop() or not users_part([frame.f_code.co_filename], str):
         return None
     try:
         session.prompt.open(frame.f_code, frame.f_lineno)
@@ -138,7 +139,7 @@ def _examine_error(error: BaseException) -> None:
 
 def _examine(traceback: TracebackType, header: str) -> None:
     session = _session()
-    stack = users_part(tracebacks.walk_tb(traceback), lambda each: each[0].f_code.co_filename, own_library())
+    stack = users_part(tracebacks.walk_tb(traceback), lambda each: each[0].f_code.co_filename)
     if session is None or not stack or not session.may_stop() or session.prompt.task.is_canceled:
         return
     try:

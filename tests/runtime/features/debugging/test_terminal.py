@@ -15,8 +15,10 @@ long = pytest.mark.needs("long")
 
 @pytest.fixture
 def folder(tmp_path):
-    shutil.copy(ROOT / "tests" / "targets" / "stops.py", tmp_path)
-    return tmp_path
+    folder = tmp_path / "wetlands_transfer"  # a user's folder may have our name
+    folder.mkdir()
+    shutil.copy(ROOT / "tests" / "targets" / "stops.py", folder)
+    return folder
 
 
 def step_to(screen, text):
@@ -60,7 +62,7 @@ def test_every_python_steps_quits_and_examines_a_failure(folder, manager, versio
         assert "result: 30" in screen.ask("s")  # a step out of the function lets it finish
         assert "error: DebuggerQuit" in screen.ask("q")
         while "result: 2" not in (shown := screen.ask("n")):
-            assert "wetlands" not in shown and "asyncio" not in shown.replace("await asyncio", "")
+            assert "wetlands_runtime" not in shown and "asyncio" not in shown.replace("await asyncio", "")
         assert screen.ask("p top") == "12\n"
         assert "error: ZeroDivisionError" in screen.ask("c")
         screen.ask("p held")
@@ -198,6 +200,29 @@ def test_the_prompt_goes_when_its_call_ends_and_leaves_the_keyboard_to_the_progr
         assert "got Ada" in screen.until()
         screen.type("c\n")
         assert "result: 1" in screen.rest()
+
+
+@long
+def test_closing_a_map_or_a_stream_takes_its_prompt_away_and_keeps_the_worker(folder):
+    program = """
+        pid = env.execute("os", "getpid")
+        def close_when_told(name, closable):
+            while not os.path.exists(name):
+                time.sleep(0.01)
+            closable.close()
+            print("closed", name, env.execute("os", "getpid") == pid)
+        close_when_told("map", env.map("stops.py", "scale", range(5)))
+        stream = env.stream("stops.py", "count", 1, prefetch=1)
+        threading.Thread(target=attempt, args=(next, stream, None)).start()
+        close_when_told("stream", stream)
+    """
+    with at_terminal(folder, program) as screen:
+        for name in ("map", "stream"):
+            screen.until()
+            (folder / name).touch()
+            screen.until(f"closed {name} True")
+        screen.rest()
+        assert "DebuggerQuit" not in screen.text
 
 
 @long
