@@ -94,11 +94,12 @@ class LastingConnection(HostConnection):
         try:
             link.send(self._keeper, {"idle": True})
             request = link.receive(self._keeper)
-            if request["do"] == "adopt" and (change := self._sources.change()) is not None:
+            if request["do"] == "adopt":
+                link.send(self._keeper, {"checks": True})  # so that a slow disk is not taken for a freeze
+                if (change := self._sources.change()) is None:
+                    link.send(self._keeper, {"fits": True, "has": self._residents.factories()})
+                    return request
                 link.send(self._keeper, {"stale": change})
-            elif request["do"] == "adopt":
-                link.send(self._keeper, {"fits": True, "has": self._residents.factories()})
-                return request
         except link.BROKEN:  # the keeper was killed, so nobody else will end this worker and its children
             os.killpg(0, signal.SIGKILL)
         raise HostGone

@@ -23,7 +23,7 @@ from wetlands_transfer.code.definitions import FunctionWrapper
 from wetlands_transfer.code.functions import variables_of
 from wetlands_transfer.engine import block_of
 
-_MAX_ARRAY_BYTES = 4 << 30
+_MAX_ARRAY_BYTES = 2 << 30
 _PIECE_BYTES = 1 << 24
 _PLAIN = (type(None), bool, int, float, complex, type(...), type(NotImplemented), range)
 _CODE_PARTS = (
@@ -59,7 +59,8 @@ class Digest:
         self.met: set[str] = set()
         self._known, self._has_tokens = known or {}, has_tokens
         self._hash = hashlib.sha256()
-        self._seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id its own
+        # By id, and by whether code uses it: as an argument it is looked at again, for its texts.
+        self._seen: dict[tuple[int, bool], tuple[int, Any]] = {}
         self._depth_in_code = 0
 
     def text(self) -> str:
@@ -70,7 +71,7 @@ class Digest:
 
     def add_class(self, cls: type) -> None:
         """Add what the class holds, even if it has a name to be imported by."""
-        self._seen[id(cls)] = 0, cls
+        self._seen[id(cls), True], self._depth_in_code = (0, cls), 1
         self._guarded(self._add_class, cls)
 
     @staticmethod
@@ -107,10 +108,10 @@ class Digest:
             self._add_all("tuple", value)
         elif kind is frozenset:
             self._add_set(value)
-        elif id(value) in self._seen:
-            self._write(f"again {self._seen[id(value)][0]}")
+        elif (key := (id(value), self._depth_in_code > 0)) in self._seen:
+            self._write(f"again {self._seen[key][0]}")
         else:
-            self._seen[id(value)] = len(self._seen), value
+            self._seen[key] = len(self._seen), value  # holding it keeps its id its own
             self._add_object(value)
 
     def _note(self, path: Any) -> None:
@@ -127,8 +128,10 @@ class Digest:
             self._add_set(value)
         elif kind is bytearray:
             self._write("bytearray", value)
-        elif kind is getattr(sys.modules.get("numpy"), "ndarray", None) and not value.dtype.hasobject:
+        elif issubclass(kind, getattr(sys.modules.get("numpy"), "ndarray", ())):
             self._add_array(value)
+        elif kind is getattr(sys.modules.get("torch"), "Tensor", None):  # whose pickle holds an address
+            self._add_all("tensor", (str(value.device), value.requires_grad, value.detach().cpu().numpy()))
         elif issubclass(kind, (type, types.FunctionType, types.ModuleType, types.CodeType)):
             self._depth_in_code += 1
             self._add_definition(value)
@@ -161,7 +164,10 @@ class Digest:
             raise Incomparable("a shared array belongs to its program")
         if array.nbytes > _MAX_ARRAY_BYTES:
             raise Incomparable("an array is too large to compare")
-        self._add_all("array", (array.dtype, array.shape, array.flags.f_contiguous))
+        numpy = sys.modules["numpy"]
+        if array.dtype.hasobject or type(array) not in (numpy.ndarray, numpy.memmap):
+            return self._add_reduced(array)
+        self._add_all("array", (type(array), array.dtype, array.shape, array.flags.f_contiguous))
         flat = (array.T if array.flags.f_contiguous else array).reshape(-1)
         step = max(1, _PIECE_BYTES // max(1, array.itemsize))
         for start in range(0, len(flat), step):

@@ -149,7 +149,6 @@ class Keeper:
             waiting.remove(path)
         if caller is not None and request.get("do") == "adopt":
             self._drain()
-            _tell(caller, {"checks": True})
             _tell(self._link, request, request["descriptors"])
             for descriptor in request["descriptors"]:
                 os.close(descriptor)

@@ -28,8 +28,8 @@ from .messages import Leave
 assert sys.platform != "win32"
 
 _START_SECONDS = 120.0
-_ANSWER_SECONDS = 3.0  # for a keeper, which has nothing else to do
-_CHECK_SECONDS = 8.0  # for a worker to look at its files, from memory that may have been swapped out
+_ANSWER_SECONDS = 3.0  # for a keeper and its worker, which have nothing else to do
+_CHECK_SECONDS = 20.0  # for a worker to look at its files, which may be on a network disk
 _LEAVING_SECONDS = 10.0
 
 Ends = tuple[socket.socket, socket.socket]
@@ -91,9 +91,9 @@ def adopt(
             keeper = on_failure.enter_context(waiting.connect(worker.path, _ANSWER_SECONDS))
             _links.add(keeper)
             link.send(keeper, {**request, "landmark": reach.landmark(ends[0].fileno())}, [ends[1].fileno()])
-            link.receive(keeper)  # from here on, no other program can have it
-            keeper.settimeout(_CHECK_SECONDS)
-            about = link.receive(keeper)
+            if "checks" in (about := link.receive(keeper)):
+                keeper.settimeout(_CHECK_SECONDS)
+                about = link.receive(keeper)
             if "stale" in about:
                 link.receive(keeper)  # so that its memory is free before another starts
         except (TimeoutError, BlockingIOError):

@@ -102,12 +102,14 @@ class LeftResidents:
 
         known = {id(each.value): each.serial for each in self._used.values() if type(each.value) not in ATOMS}
         digest, count = Digest(known), len(values) - len(keywords)
-        named = sorted(zip(keywords, values[count:]), key=lambda pair: pair[0])
+        named = dict(zip(keywords, values[count:]))
         defaults = [getattr(factory, name, None) for name in ("__defaults__", "__kwdefaults__")]
         try:
-            digest.add((factory, values[:count], named))
+            # The keywords are joined, or one that is also a folder's name would be taken for a path.
+            digest.add(
+                (factory, values[:count], "\0".join(["", *sorted(named)]), [*map(named.get, sorted(named))])
+            )
             recipe = digest.text()
-            digest.texts.difference_update(keywords)
             digest.texts.update(_paths_among([*(defaults[0] or ()), *(defaults[1] or {}).values()]))
             made.files, made.recipe, made.inner = _state_of(digest.texts), recipe, digest.met
         except (Incomparable, OverflowError, TypeError, AttributeError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import sys
@@ -66,6 +67,8 @@ class PersistentPool(LocalPool):
         classes.lasting_token = _lasting_token
 
     def launch(self) -> None:
+        with contextlib.suppress(OSError):  # if that matters, a warning says so when the workers are left
+            os.makedirs(self._persistence.root, exist_ok=True)
         similar = [worker for worker in waiting.find(self._folder) if worker.key in self._keys]
         stopping.stop([worker for worker in similar if worker.code != self._code])  # they can never fit again
         self._candidates = [worker for worker in similar if worker.code == self._code]

@@ -18,6 +18,7 @@ import tempfile
 import time
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from wetlands_transfer.system import machine
@@ -69,14 +70,13 @@ def obstacle(folder: str) -> str | None:
     """Why no worker can wait there, if none can."""
     root = os.path.dirname(folder)
     try:
-        os.makedirs(root, exist_ok=True)
-        if os.path.lexists(folder):
-            _open(folder).close()
-    except FileNotFoundError:  # its last worker has just removed it
+        _open(folder).close()
+    except FileNotFoundError:  # it is there only while a worker waits
         pass
     except OSError as error:
         return f"{error.filename} cannot be used ({error.strerror}). Choose another root"
-    is_writable = os.access(root, os.W_OK) or os.access(folder, os.W_OK)
+    nearest = next(filter(os.path.exists, (folder, *Path(folder).parents)))
+    is_writable = os.path.isdir(nearest) and os.access(nearest, os.W_OK)
     return None if is_writable else f"you cannot write in {root}. Choose another root"
 
 

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import re
 import signal
 import time
 
@@ -14,6 +15,7 @@ from wetlands_transfer import shared_copy
 
 from support import is_alive, routes, wait_until
 from support.persistence import POSIX_ONLY, keeper_of, wait_for_end
+from support.prompts import at_terminal
 
 pytestmark = POSIX_ONLY
 LONG = pytest.mark.needs("long")
@@ -39,7 +41,9 @@ def test_a_second_program_gets_the_worker_with_its_imports(programs):
     assert programs.run(source) == [pid, 2]
 
 
-@pytest.mark.parametrize("way", ["with", "manager", "detach", "dropped"])
+@pytest.mark.parametrize(
+    "way", ["manager", *(pytest.param(way, marks=LONG) for way in ("with", "detach", "dropped"))]
+)
 def test_these_leave_idle_workers_waiting(programs, way):
     manager = EnvironmentManager(programs.root)
     env = manager.main_environment
@@ -132,6 +136,7 @@ def test_arrays_cross_by_shared_memory_and_every_kind_of_call_works(backend, pro
     assert len(pids) == 1
 
 
+@LONG
 def test_each_host_gets_its_own_output_logs_and_warnings(programs, caplog):
     caplog.set_level(logging.INFO, "wetlands_runtime.worker")
     later = "threading.Timer(0.1, lambda: (print('x' * 300000), open('printed', 'w').close())).start()"
@@ -170,16 +175,15 @@ def test_a_cancel_of_an_earlier_program_does_not_hit_the_task_with_its_number(pr
 
 
 @pytest.mark.parametrize(
-    ("text", "options", "error"),
+    ("text", "error"),
     [
-        ("os.abort()", {}, "killed by SIGABRT"),
-        pytest.param("os._exit(7)", {}, "exit code 7", marks=LONG),
-        pytest.param("time.sleep(60)", {"timeout": 0.2}, "timed out", marks=LONG),
+        ("os.abort()", "killed by SIGABRT"),
+        pytest.param("os._exit(7)", "exit code 7", marks=LONG),
     ],
 )
-def test_an_adopted_worker_that_is_lost_is_explained_and_replaced(programs, adopted, text, options, error):
+def test_an_adopted_worker_that_is_lost_is_explained_and_replaced(programs, adopted, text, error):
     with pytest.raises(ExecutionException, match=error):
-        adopted.execute(programs.work, "run", text, **options)
+        adopted.execute(programs.work, "run", text)
     new = adopted.execute(programs.work, "pid")
     adopted.detach()
     assert programs.waiting() == [new] and not is_alive(programs.pid)
@@ -280,6 +284,40 @@ def test_cancelling_a_launch_in_the_background_leaves_no_worker(programs):
     if task.wait_for().status is TaskStatus.CANCELED:
         assert not env.launched()
     assert programs.waiting() == []
+
+
+@LONG
+def test_reload_replaces_an_adopted_worker_after_an_edit(programs):
+    path = programs.write("seg.py", "import os\ndef answer():\n    return os.getpid(), 1")
+    with programs.launched(reload=True) as env:
+        first = env.execute(path, "answer")
+    with programs.launched(reload=True) as env:
+        assert env.execute(path, "answer") == first
+        path.write_text(path.read_text().replace("1", "22"))
+        pid, value = env.execute(path, "answer")
+    assert value == 22 and programs.waiting() == [pid]
+
+
+@LONG
+def test_an_adopted_worker_stops_at_each_programs_terminal(programs):
+    programs.write("stops.py", "import os\ndef stop(value):\n    breakpoint()\n    return os.getpid()")
+    results = set()
+    for value in (41, 42):
+        program = f"env.launch(persistent=True)\nattempt(env.execute, 'stops.py', 'stop', {value})"
+        with at_terminal(programs.folder, program) as screen:
+            screen.until()
+            assert screen.ask("p value") == f"{value}\n"
+            screen.type("c\n")
+            results.update(re.findall(r"result: (\d+)", screen.rest()))
+            screen.process.wait(60)
+    assert [*map(int, results)] == programs.waiting()
+
+
+@LONG
+def test_a_timeout_shows_where_an_adopted_worker_was(programs, adopted):
+    with pytest.raises(ExecutionException, match="timed out") as raised:
+        adopted.execute(programs.work, "block", "pids", timeout=1)
+    assert "in block" in f"{raised.value}{raised.value.traceback}"
 
 
 def test_threads_are_ordinary_workers_with_one_warning(programs, caplog):

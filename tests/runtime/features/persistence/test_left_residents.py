@@ -1,6 +1,7 @@
 """Which residents a later program gets, and when the others are freed."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,6 +62,23 @@ def test_a_change_anywhere_in_a_folder_that_an_argument_names(programs, use, wra
 
 
 @LONG
+@pytest.mark.parametrize("way", ["keyword", "default", "also used by the code"])
+def test_a_path_is_noticed_however_it_is_given(programs, way):
+    shared = Path("weights")
+
+    def read(weights="weights"):
+        return [Path(weights).read_text(), shared]
+
+    for text in ("old", "new"):
+        programs.write("weights", text)
+        with programs.launched() as env:
+            args, kwargs = {"keyword": ((), {"weights": "weights"}), "default": ((), {})}.get(
+                way, ((shared,), {})
+            )
+            assert env.execute(env.function(read).resident(*args, **kwargs), "__getitem__", 0) == text
+
+
+@LONG
 def test_arguments_are_compared_by_type_and_value(use):
     large = np.arange(1 << 19)
     changed = large.copy()
@@ -78,6 +96,9 @@ def test_arguments_are_compared_by_type_and_value(use):
         changed,
         large.view("f8"),
         np.float32(1),
+        np.ma.masked_equal([1, 2], 1),
+        np.ma.masked_equal([1, 2], 2),
+        np.array([1, None]),
     ]
     use(("m", 0))
     for value in values:

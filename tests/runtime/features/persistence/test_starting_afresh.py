@@ -83,8 +83,9 @@ def test_a_link_that_leads_to_another_version(programs):
 )
 def test_other_variables_options_and_settings(programs, before, options, variables):
     first = programs.run(ASK)
-    assert programs.run(f"\n    {before}{ASK}", options, env=variables)[0] != first[0]
-    assert programs.run(ASK) == first
+    other = programs.run(f"\n    {before}{ASK}", options, env=variables)
+    assert other != first == programs.run(ASK)
+    assert programs.run(f"\n    {before}{ASK}", options, env=variables) == other
 
 
 def test_another_root(programs):
