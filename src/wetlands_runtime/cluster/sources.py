@@ -18,6 +18,7 @@ from typing import Callable, NamedTuple
 from wetlands_transfer import TransferError
 from wetlands_transfer.code import scopes
 from wetlands_transfer.code.edits import compile_quietly
+from wetlands_transfer.code.file_versions import checksum_if_there
 from wetlands_transfer.code.modules import import_name
 from wetlands_transfer.code.search_path import is_inside, site_above
 from wetlands_transfer.system import scratch
@@ -56,7 +57,7 @@ class Collector:
     """The host's maker of bundles. It gives the same again for as long as none of its files has changed."""
 
     def __init__(self) -> None:
-        self._known: dict[_Request, tuple[list[Bundle], list[tuple[int, ...] | None]]] = {}
+        self._known: dict[_Request, tuple[list[Bundle], list[int | None]]] = {}
         self._promised: dict[_Request, None] = {}
 
     def promise(self, path: str, name: str) -> bool:
@@ -89,29 +90,22 @@ class Collector:
         return found
 
     def _bundles(self, request: _Request) -> list[Bundle]:
-        bundles, states = self._known.get(request, (None, None))
-        if not bundles or states != _states(bundles):
+        bundles, checksums = self._known.get(request, (None, None))
+        if not bundles or checksums != _checksums(bundles):
             try:
                 bundles = _collect(request)
             except OSError as error:
                 raise TransferError(
                     f"Cannot send {request.path} to the cluster: {error}. Check it."
                 ) from error
-            self._known[request] = bundles, _states(bundles)
+            self._known[request] = bundles, _checksums(bundles)
         return bundles
 
 
-def _states(bundles: list[Bundle]) -> list[tuple[int, ...] | None]:
-    def state(path: str) -> tuple[int, ...] | None:
-        try:
-            status = os.stat(path)
-        except OSError:
-            return None
-        return status.st_mtime_ns, status.st_ctime_ns, status.st_size
-
+def _checksums(bundles: list[Bundle]) -> list[int | None]:
     # An installer replaces all of a package's files, so one of them tells of the others.
     return [
-        state(os.path.join(bundle.folder, *parts))
+        checksum_if_there(os.path.join(bundle.folder, *parts))
         for bundle in bundles
         for parts in itertools.islice(bundle.files, 1 if site_above(bundle.folder) else None)
     ]

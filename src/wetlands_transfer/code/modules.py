@@ -6,7 +6,6 @@ it or its package gets one that is made from its path, by which the process's ch
 
 from __future__ import annotations
 
-import contextlib
 import importlib
 import importlib.machinery
 import importlib.util
@@ -21,6 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..notices import warn_once
 from ..text import without_suffix
 from . import folders, loans
+from .file_versions import checksum_of, drop_doubtful_cache, source_file
 from .search_path import site_above
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def _load(path: str, known_as: str | None) -> tuple[_Import, ModuleType]:
         return _loaded[real, by_path]
     if real not in _by_file:
         _checksums[real] = checksum_of(real)
-        _drop_doubtful_cache(real)
+        drop_doubtful_cache(real)
     importlib.invalidate_caches()  # the file may be newer than Python's listing of its folder
     route = _expected.get((real, by_path)) or _lent_route(real) or _unexpected_route(real, known_as)
     route.follow()
@@ -179,17 +179,11 @@ def checksum_when_run(path: str) -> int | None:
     return _checksums.get(path)
 
 
-def checksum_of(path: str) -> int:
-    with open(path, "rb") as file:
-        return zlib.crc32(file.read())
-
-
 def refresh(module: ModuleType, path: str, checksum: int) -> None:
     """Run a module's file again if the sender runs another version of it, as it does after a reload."""
     with folders.lock:
         if _checksums.setdefault(path, checksum) != checksum:
-            with open(path, "rb") as file:
-                source = file.read()
+            source = source_file(path).read()
             # Not importlib.reload, which trusts a cached file that has the same size and second.
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
             _checksums[path] = zlib.crc32(source)
@@ -205,15 +199,6 @@ def import_name(path: str, known_as: str | None = None) -> tuple[str, str]:
             break
         folder, name = os.path.dirname(folder), longer
     return folder, without_suffix(name, ".__init__")
-
-
-def _drop_doubtful_cache(path: str) -> None:
-    """Python trusts compiled code for any text that has the same size, and the same second as its time."""
-    with contextlib.suppress(OSError, NotImplementedError):
-        cache = importlib.util.cache_from_source(path)
-        # On Windows, st_ctime says when a file was made, and not when it last changed.
-        if sys.platform == "win32" or os.stat(cache).st_mtime_ns <= os.stat(path).st_ctime_ns:
-            os.remove(cache)
 
 
 def _warn_of_lost_neighbours(path: str, module: ModuleType) -> None:
