@@ -12,7 +12,7 @@ import zarr
 from wetlands_transfer import TransferError
 from wetlands_transfer.values import zarr_arrays
 
-pytestmark = pytest.mark.any_host
+pytestmark = [pytest.mark.any_host, pytest.mark.needs("long")]
 
 PIXELS = np.random.default_rng(0).integers(1, 4096, (4, 2, 20, 30)).astype("u2")
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from wetlands_transfer.engine import memmaps, zarr_arrays
 
-from .images import is_tensorstore, library_of, xarray_variable
+from .images import dask_graph, is_tensorstore, library_of, xarray_variable
 
 _MAX_OBJECTS = 200_000  # a reader may refer to a whole application; a dask graph is searched to its end
 _MAX_PATH = 4096
@@ -57,7 +57,7 @@ class Footprint:
 
     def _search(self, array: Any) -> None:
         queue, seen = collections.deque([array]), {id(array): array}
-        most = math.inf if hasattr(type(array), "__dask_graph__") else _MAX_OBJECTS
+        most = _MAX_OBJECTS if dask_graph(array) is None else math.inf
         while queue:
             # An object that fails when it is looked at, such as a closed file, holds no pixels of ours.
             with contextlib.suppress(Exception):

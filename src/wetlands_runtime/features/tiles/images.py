@@ -25,6 +25,11 @@ def is_tensorstore(value: Any) -> bool:
     return library_of(value) == "tensorstore" and hasattr(type(value), "kvstore")
 
 
+def dask_graph(array: Any) -> Any:
+    """The graph of a dask array, or of a wrapper around one. None for any other array."""
+    return array.__dask_graph__() if hasattr(type(array), "__dask_graph__") else None
+
+
 def xarray_variable(value: Any) -> Any:
     """The variable of a DataArray, or the value if it is a variable, or else None."""
     names = {cls.__name__ for cls in type(value).__mro__ if str(cls.__module__).startswith("xarray.")}
@@ -116,7 +121,7 @@ def chunk_edges(array: Any, shape: tuple[int, ...]) -> list[list[int]] | None:
 
 def may_read_part_of_a_chunk(array: Any) -> bool:
     """Whether it is a dask array over another array, to which dask passes on a slice of a chunk."""
-    layers = getattr(array.dask, "layers", ()) if hasattr(type(array), "__dask_graph__") else ()
+    layers = getattr(dask_graph(array), "layers", ())
     return any(str(name).startswith(("original-", "array-")) for name in layers)
 
 

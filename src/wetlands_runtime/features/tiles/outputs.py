@@ -165,7 +165,7 @@ def _writable(out: Any, name: str) -> Any:
         remedy = "Give list itself, as in out=list, or several outputs as a tuple" if kind == "list" else ""
         raise TypeError(f"map_tiles: {name} is a {kind}. {remedy or _WRITABLE}.")
     array = images.unwrapped(out)
-    if hasattr(type(array), "__dask_graph__") or images.xarray_variable(array) is not None:
+    if images.dask_graph(array) is not None or images.xarray_variable(array) is not None:
         raise TypeError(
             f"map_tiles: {name} is a lazy {kind} of {images.library_of(out)}, which keeps what is written to "
             "it in memory and never changes its file. Give the stored array itself, such as "

@@ -17,6 +17,8 @@ from scipy import ndimage
 from wetlands_runtime import ExecutionException, FailureCategory
 from wetlands_runtime.features.tiles import chunks, sources
 
+pytestmark = pytest.mark.needs("long")
+
 IMAGE = np.random.default_rng(0).integers(1, 1000, (24, 30)).astype("u2")
 FILTERED = ndimage.maximum_filter(IMAGE, 5)
 
@@ -265,7 +267,6 @@ def test_a_chunk_beyond_the_budget_is_read_in_parts_only_if_that_costs_less(env,
     assert sizes == [IMAGE.nbytes // 4] * 4
 
 
-@pytest.mark.needs("long")
 def test_planes_that_exceed_the_budget_stay_out_of_memory(env, monkeypatch, scratch_directory):
     monkeypatch.setattr(chunks, "MEMORY_BYTES", 2 << 20)
     monkeypatch.setattr(chunks, "_MERGED_BYTES", 1 << 20)

@@ -27,6 +27,7 @@ def crowded_cells(shape, count, radius, seed):
     return cells
 
 
+@pytest.mark.needs("long")
 def test_labels_that_are_right_one_pixel_past_the_core_are_joined_exactly(env):
     damages = st.sampled_from(["cleared", "merged", "split", "shifted", "noise"])
 

@@ -38,6 +38,7 @@ def test_the_task_counts_tiles_and_gives_the_result(env, tmp_path):
 
 
 @pytest.mark.parametrize("how", ["waiting", "polite", "forced"])
+@pytest.mark.needs("long")
 def test_cancelling_starts_no_more_tiles_and_keeps_the_finished_ones(env, tmp_path, how):
     np.save(tmp_path / "out.npy", IMAGE * 0)
     out = np.load(tmp_path / "out.npy", "r+")
@@ -111,6 +112,7 @@ def test_a_function_object_takes_all_the_arguments_and_times_each_tile(env, tmp_
     assert caught.value.category == "timeout"
 
 
+@pytest.mark.needs("long")
 def test_exit_ends_the_task(env, tmp_path):
     task = held(env, tmp_path / "gate", 2, kwargs={"polite": True})
     env.exit()
@@ -118,6 +120,7 @@ def test_exit_ends_the_task(env, tmp_path):
     assert not env.launched()
 
 
+@pytest.mark.needs("long")
 def test_a_finished_task_keeps_no_image(env):
     image = IMAGE % 3 > 0
     expected, reference = ndimage.label(image)[0], weakref.ref(image)
