@@ -73,8 +73,9 @@ dist: | $(UV)
 	done
 	$(UV) tool run --quiet twine check --strict "$(DIST)"/wetlands_transfer-*
 
-soak: .venv/.product
+soak: .venv/.test
 	$(BIN)/python benchmarks/soak.py
+	$(BIN)/python benchmarks/mixed.py
 
 bench: $(BENCH)/.ready
 	$(BENCH)/bin/python benchmarks/run.py $(ROWS)

@@ -25,10 +25,14 @@ nav:
   - Home: index.md
   - Guides:
       - guides/first-steps.md
+      - guides/two-models.md
       - guides/notebooks.md
+      - guides/napari.md
+      - guides/large-images.md
       - guides/choosing-a-strategy.md
       - guides/codec-plugin.md
       - guides/cluster.md
+      - guides/debugging.md
       - guides/troubleshooting.md
       - guides/*.md
   - Concepts:
@@ -37,6 +41,7 @@ nav:
       - concepts/functions.md
       - concepts/workers.md
       - concepts/residents.md
+      - concepts/persistent-workers.md
       - concepts/tasks.md
       - concepts/maps.md
       - concepts/streams.md

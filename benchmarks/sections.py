@@ -8,6 +8,7 @@ import functions
 import growth
 import imaging
 import memory
+import persistent
 import tiles
 
 from wetlands_runtime import EnvironmentManager
@@ -18,6 +19,7 @@ SECTIONS = {
         growth.shared_array,
         growth.plain_containers,
         growth.launch,
+        persistent.second_program,
         growth.after_a_pause,
         imaging.pipeline,
     ],

@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import inspect
+import pkgutil
 import re
 
 import pytest
@@ -12,6 +14,8 @@ from support.examples import is_shown, pages_with_examples, run_examples
 pytestmark = pytest.mark.any_host
 
 PAGES = list(pages_with_examples([ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]))
+# Not in the reference: second paths, the methods of built-in strategies, and what only the library makes.
+UNLISTED = r"runtime\.task\.|Transfer\.\w+\(|\.TransferStrategy\.|(Error|Exception|RemoteFunction)\("
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -67,3 +71,23 @@ def test_every_error_that_troubleshooting_quotes_is_in_the_source():
         part.strip() for heading in re.findall(r"^### `(.*)`$", page, re.M) for part in heading.split("…")
     ]
     assert quoted and [part for part in quoted if part not in texts] == []
+
+
+def explained(target, owner):
+    """The names that a docstring lists or quotes, with those of a method whose arguments it says it takes."""
+    text = inspect.getdoc(target) or ""
+    names = {*re.findall(r"^ +\**(\w+): \S", text, re.M), *re.findall(r"`(\w+)`", text)}
+    if other := re.search(r"the arguments of `(\w+)`|`(\w+)` with the same arguments", text):
+        names |= explained(getattr(owner, other[1] or other[2]), owner)
+    return names | set(re.findall(r"^- `(\w+)`: \S", inspect.getdoc(owner) or "", re.M))
+
+
+def test_the_reference_explains_every_argument():
+    """A class's docstring may list the arguments that several of its methods share."""
+    unexplained = []
+    for path, parameters in interface.describe().items():
+        if path.endswith("()") and not re.search(UNLISTED, path):
+            names = explained(pkgutil.resolve_name(path[:-2]), pkgutil.resolve_name(path.rpartition(".")[0]))
+            if missing := [each.split()[0] for each in parameters if each.split()[0] not in names]:
+                unexplained.append(f"{path[:-2]}({', '.join(missing)})")
+    assert not unexplained, "\n".join(unexplained)

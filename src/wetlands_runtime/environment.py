@@ -47,17 +47,20 @@ def _any_workers_without_arguments(launch: F) -> F:
 class Environment(FunctionMethods, MapMethods, TileMethods):
     """A Python environment and its workers. Get one from an `EnvironmentManager`.
 
-    Any thread may call it. A call launches the workers if they are not running, and a `with` block stops
-    them at its end. So does dropping it and its manager, once its tasks have finished.
+    Any thread may use it. A call launches the workers if they are not running. The end of a `with` block
+    stops them. They also stop when you have dropped the environment and its manager, and no task is left.
 
-    Every call takes these:
+    Many methods share these arguments:
 
-    - `module_path`: the path of a .py file, or a dotted name that the environment can import. Or a
-      resident, and then `function` is one of its methods.
-    - `args`: a tuple or list of positional arguments. Anything else is the single argument.
-    - `transfer`: a strategy's name for all values and the result, or a dict of names by position or keyword.
-    - `result_transfer`: a strategy's name for the result, outputs and stream items.
-    - `retries` (not for streams and scripts): how often to run the call again if its worker or node is lost.
+    - `module_path`: The path of a .py file, a dotted name that the environment can import, or a resident.
+    - `function`: The name of a function in that module, or of a method of that resident.
+    - `args`: A tuple or list of positional arguments. Any other value is the single argument.
+    - `kwargs`: A dict of keyword arguments.
+    - `transfer`: The name of a strategy for all arguments and the result. Or a dict that gives names to some
+      arguments, by position or keyword.
+    - `result_transfer`: The name of a strategy for the result, the outputs and a stream's items.
+    - `retries`: How often to run the call again if its worker or node is lost. The default is `launch`'s.
+    - `start`: If false, the task waits for `task.start()`, so that a listener misses no event.
     """
 
     def __init__(
@@ -80,12 +83,12 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
     @property
     def name(self) -> str:
-        """The name that it was created or loaded under."""
+        """The name under which the environment was created or loaded."""
         return self.installation.name
 
     @property
     def path(self) -> Path:
-        """Its prefix on disk."""
+        """The environment's folder, which holds its Python and its packages."""
         return self.installation.path
 
     def __repr__(self) -> str:
@@ -116,21 +119,21 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     ) -> None:
         """Start the workers, and return when they are ready.
 
-        If they are running, a call with the same arguments or with none does nothing. Other arguments
-        restart them, which is refused while there are unfinished tasks.
+        Calling `launch` again with the same options, or with none, keeps the running workers. Different
+        options restart the workers, which is refused while there are unfinished tasks.
 
         Args:
-            additional_activate_commands: Shell commands whose effect on the variables the workers get.
+            additional_activate_commands: Shell commands to run first. Workers get the variables they set.
             max_workers: How many worker processes to keep.
-            worker_env: Gives extra environment variables for each worker, from its index.
+            worker_env: A function from a worker's index to a dict of extra environment variables.
             worker_timeout: Kill a worker that says nothing for this many seconds during a task.
             max_pending: How many tasks may wait for a worker.
-            when_full: Whether one more makes `submit` wait, or raise `QueueFullError`.
-            choose_worker: Picks among idle workers. By default, one that has the module loaded.
+            when_full: What `submit` does beyond `max_pending`: "wait", or "refuse" with `QueueFullError`.
+            choose_worker: A function that picks an idle worker for a call: see `WorkerChooser`.
             context_vars: Context variables whose values go with each call.
             in_process: Run the main environment's tasks on threads, for a debugger.
             cluster: A `distributed.Client`. Tasks then run on its nodes, with `max_workers` on each.
-            retries: The default for calls that do not give `retries`.
+            retries: How often a call runs again if its worker dies, unless the call says otherwise.
             threads: How many threads BLAS, OpenMP and numba may use in each worker.
             max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks.
             reload: Replace a worker before its next call if a file of yours that it imported was edited.
@@ -167,7 +170,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         post_mortem: bool = False,
         persistent: bool | float = False,
     ) -> Task[Environment]:
-        """Do a `launch` with the same arguments in the background, so that a window does not freeze.
+        """Launch in the background, so that a window does not freeze. It takes the arguments of `launch`.
 
         Bad arguments raise at once. Calls that are made before the task has finished wait for it.
 
@@ -231,8 +234,10 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     ) -> Any:
         """Call a function and return its result. Ctrl-C stops the function, by force if need be.
 
-        With `progress`, a bar shows what the function reports through `task.update`. With `timeout`, its
-        worker is killed once it has run for so many seconds. Time in the queue does not count.
+        Args:
+            progress: Whether to draw a bar of what the function reports through `task.update`.
+            timeout: The seconds that the function may run before its worker is killed. Time spent waiting
+                for a worker does not count.
 
         Raises:
             ExecutionException: The function raised or timed out, or its worker died.
@@ -266,13 +271,22 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         retries: int | None = None,
         timeout: float | None = None,
     ) -> Task[Any]:
-        """Capture the arguments, and return the call as a task. With `start=False` it awaits `start()`."""
+        """Start a call, and return its task without waiting. It takes the arguments of `execute`.
+
+        The call's values have been captured when this method returns, so you may change them afterwards.
+        """
         target = target_of(module_path, function, timeout)
         options = CallOptions(self._launcher, target, transfer, result_transfer, retries)
         return options.job(args, kwargs).submit(start=start)
 
     def run_script(self, script_path: ModulePath, args: Any = (), run_name: str = "__main__") -> None:
-        """Run a file with `args` as `sys.argv[1:]`, and wait for it."""
+        """Run a file in a worker as a script, and wait for its end.
+
+        Args:
+            script_path: The path of the .py file.
+            args: The script's command-line arguments, which it finds in `sys.argv[1:]`.
+            run_name: The script's `__name__`.
+        """
         from .features.scripts.job import script_job
 
         script_job(self._launcher, script_path, args, run_name).run()
@@ -280,7 +294,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     def submit_script(
         self, script_path: ModulePath, args: Any = (), run_name: str = "__main__", *, start: bool = True
     ) -> Task[None]:
-        """`run_script`, as a task."""
+        """Start a script, and return its task without waiting. It takes the arguments of `run_script`."""
         from .features.scripts.job import script_job
 
         return script_job(self._launcher, script_path, args, run_name).submit(start=start)
@@ -292,7 +306,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         transfer: Transfer = None,
         result_transfer: str | None = None,
     ) -> Any:
-        """Return a stand-in for a module or a resident: calling one of its functions is an `execute`."""
+        """Return an object that looks like the module or resident, but runs its functions in a worker."""
         target = target_of(module_path, "")  # which settles a relative path now
         module = target.module if target.attach is None else module_path
 
@@ -312,7 +326,12 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         transfer: Transfer = None,
         result_transfer: str | None = None,
     ) -> Stream[Any]:
-        """Run a generator or async generator. It advances on demand, or up to `prefetch` items ahead."""
+        """Run a generator or an async generator in a worker, and return a stream of its items.
+
+        Args:
+            prefetch: How many items the generator may run ahead of you. With 0, it advances only when you
+                ask for an item. Any other number rules out `send` and `throw`.
+        """
         if not is_count(prefetch, 0):
             raise ValueError(f"stream: prefetch is {prefetch!r}. It must be a whole number, 0 or more.")
         from .features.streams.stream import Stream
@@ -321,7 +340,7 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         return Stream(CallOptions(self._launcher, target, transfer, result_transfer), args, kwargs, prefetch)
 
     def executor(self, *, transfer: Transfer = None, result_transfer: str | None = None) -> Executor:
-        """Return a standard executor that runs callables here, and raises their errors as their own types."""
+        """Return a `concurrent.futures.Executor` that runs callables in this environment's workers."""
         from .features.executor.executor import EnvironmentExecutor
 
         return EnvironmentExecutor(self.name, self._launcher, transfer, result_transfer)
@@ -329,18 +348,22 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     def dispatching(
         self, *, nested: bool = False, transfer: Transfer = None, result_transfer: str | None = None
     ) -> AbstractContextManager[None]:
-        """Inside this `with` block, on this thread or asyncio task, calls to a `@routine` run here.
+        """Return a context manager inside which calls to a `@routine` run in this environment.
 
-        With `nested`, a routine that a worker calls goes to an idle worker, or else runs in place.
+        It affects only the current thread or asyncio task.
+
+        Args:
+            nested: Whether a routine that a worker calls may go to another worker. If no worker is idle,
+                the routine runs in the worker that called it.
         """
         from .features.routines.dispatch import Destination
 
         return Destination(self._launcher, transfer, result_transfer, bool(nested)).block()
 
     def prepare(self, value: Any, transfer: str | None = None) -> TransferHandle:
-        """Stage a value once. Any number of calls can take the handle, and each gets a private view.
+        """Copy `value` once, and return a handle that any number of calls can take in its place.
 
-        It is freed by `cleanup` or `exit`, or when the handle has been dropped.
+        Each call gets a private view of the value. `cleanup`, `exit`, or dropping the handle frees it.
         """
         return self._launcher.prepare(value, transfer)
 
@@ -353,16 +376,17 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         *,
         transfer: Transfer = None,
     ) -> Resident:
-        """Stand for what a function returns, which each worker makes when it first needs it, and keeps.
+        """Return a handle for an object that each worker makes once and keeps, such as a model.
 
-        The arguments are captured now. A worker that is replaced, even after `exit`, makes it again.
+        A worker makes the object by calling the function, when a call first needs it. The arguments are
+        captured now. A new worker makes the object again, even after `exit`.
         """
         from .features.residents.recipes import new_resident
 
         return new_resident(self._launcher, target_of(module_path, function), args, kwargs, transfer)
 
     def cleanup(self, handle: TransferHandle | Resident) -> None:
-        """Free a prepared value or a resident, as soon as the calls that were given it have finished."""
+        """Free `handle`, a prepared value or a resident, once the calls that use it have finished."""
         from .features.residents.resident import Resident
 
         if not isinstance(handle, (PreparedValue, Resident)):
@@ -377,7 +401,12 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
     def install(
         self, dependencies: Dependencies, additional_install_commands: Commands | None = None
     ) -> None:
-        """Add packages, then stop the workers so that the next call sees them."""
+        """Add packages, and then stop the workers, so that the next call sees the new packages.
+
+        Args:
+            dependencies: A recipe or the path of a dependency file, as for `EnvironmentManager.create`.
+            additional_install_commands: Shell commands to run in the environment afterwards.
+        """
         with self._launcher.stopping_after("install"):
             self.installation.install(dependencies, additional_install_commands)
 
@@ -386,13 +415,23 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
         self._launcher.delete()
 
     def export(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
-        """Return a recipe for `create` with every version pinned, and save it at `path` if given."""
+        """Return a recipe for `create` in which every version is pinned.
+
+        Args:
+            path: A .json file in which to save the recipe too.
+        """
         return self.installation.export(path)
 
     def execute_commands(
         self, commands: Commands, additional_activate_commands: Commands | None = None, **popen_kwargs: Any
     ) -> subprocess.Popen[Any]:
-        """Start shell commands in the activated environment. The process is yours to wait for or end."""
+        """Start shell commands in the activated environment, and return the process. You must wait for it.
+
+        Args:
+            commands: A list of commands, or a dict of lists under "all", "linux", "mac" and "windows".
+            additional_activate_commands: Commands to run first, in the same form.
+            **popen_kwargs: Arguments for `subprocess.Popen`, such as `stdout`.
+        """
         return self.installation.popen(commands, additional_activate_commands, **popen_kwargs)
 
 

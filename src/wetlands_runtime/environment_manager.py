@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class EnvironmentManager:
-    """A maker of environments, which stops their workers and its builds when its `with` block ends.
+    """Builds and finds environments. The end of its `with` block stops their workers and its builds.
 
     Args:
         root: The folder that holds what `create` builds. By default it is `WETLANDS_ROOT` if that
@@ -122,13 +122,16 @@ class EnvironmentManager:
         environment: str | None = None,
         start: bool = True,
     ) -> Task[Environment]:
-        """Do what `create` does in the background, and return a task whose result is the environment.
+        """Build an environment in the background, and return a task. It takes the arguments of `create`.
 
-        Each step of the build is an update. Canceling ends the build at once, and leaves an earlier
-        one working. With `start=False` it waits for `task.start()`, so that a listener misses nothing.
+        The task's result is the environment, and each step of the build is an update. Canceling the task
+        ends the build at once, and leaves an earlier build working.
+
+        Args:
+            start: If false, the task waits for `task.start()`, so that a listener misses no event.
 
         Raises:
-            ProvisionError: The input is wrong. It is read before this returns.
+            ProvisionError: The input is wrong. It is read before this method returns.
         """
         choice = {"extras": extras, "groups": groups, "environment": environment}
         recipe = _recipe(name, dependencies, deps, additional_install_commands, choice)
@@ -147,10 +150,10 @@ class EnvironmentManager:
         """Return an environment that exists already.
 
         Args:
-            name: What messages call it.
+            name: The environment's name, for messages.
             path: A venv, a conda or Micromamba prefix, a Pixi workspace, or a python executable. Without
                 it, the environment is the one that `create` has made under `name`, in this run or an earlier.
-            default_transfer: As for `create`.
+            default_transfer: The strategy for values that neither the call nor a type rule decides.
 
         Raises:
             ProvisionError: There is no usable Python at `path`, or nothing is built under `name`.

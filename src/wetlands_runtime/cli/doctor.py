@@ -21,6 +21,8 @@ import psutil
 from wetlands_transfer import TransferError, __version__, registry
 from wetlands_transfer.engine import backend_name, current_table, describe_native, limits, scratch
 
+from ..features.persistence.option import obstacle
+from ..features.persistence.stopping import waiting_in
 from ..provision.recipes.recipe import python_range
 from ..provision.tools import interpreters, uv
 from .text import format_size, print_table
@@ -57,6 +59,7 @@ def examine(root: Path) -> int:
     _section("Free space", _space(root, backend, findings))
     _section("Tools", _tools(findings))
     _section("Pythons for environments", _interpreters(findings))
+    print(f"\nPersistent workers\n  {_persistent_workers(root, findings)}")
     print("\nAdvice")
     print("\n".join(f"  - {line}" for line in findings.advice) or "  Nothing is missing.")
     return 0 if findings.is_healthy else 1
@@ -164,6 +167,20 @@ def _tools(findings: _Findings) -> list[tuple[str, str]]:
         else:
             rows.append((package, metadata.version(package)))
     return rows
+
+
+def _persistent_workers(root: Path, findings: _Findings) -> str:
+    cause = obstacle(root)
+    if cause:
+        return f"not possible, because {cause}"
+    names = [record.environment for record in waiting_in(root)]
+    if not names:
+        return "possible, and none is waiting"
+    findings.advice.append(
+        "Persistent workers keep their memory while they wait. `wetlands-transfer workers` lists them, "
+        "and `wetlands-transfer workers stop --all` stops them."
+    )
+    return f"{len(names)} waiting, of {', '.join(sorted(set(names)))}"
 
 
 def _interpreters(findings: _Findings) -> list[tuple[str, str]]:

@@ -57,10 +57,14 @@ class SharedBlock(MappedBytes):
 
 
 def shared_empty(shape: int | Sequence[int], dtype: DTypeLike = float) -> Array:
-    """Make an array in shared memory, with unspecified contents.
+    """Make an array in shared memory, without setting its contents.
 
-    It and its views travel by reference, so every holder sees every write. It is freed like any array,
-    when the last view in the last process has gone.
+    The array and its views travel by reference, so every process that holds them sees every write. The
+    memory is freed when the last view in the last process has gone.
+
+    Args:
+        shape: The length of each axis, as for `np.empty`.
+        dtype: The type of the elements. It must not hold Python objects.
     """
     import numpy as np
 
@@ -72,7 +76,7 @@ def shared_empty(shape: int | Sequence[int], dtype: DTypeLike = float) -> Array:
 
 
 def shared_copy(array: ArrayLike) -> Array:
-    """Copy an array into shared memory. See `shared_empty`."""
+    """Return a copy of `array` in shared memory. The copy behaves like an array from `shared_empty`."""
     import numpy as np
 
     if getattr(array, "_mask", None) is not None:
