@@ -46,7 +46,7 @@ def _positions(first: int, count: int) -> tuple[str, ...]:
 def arguments(
     args: Any, kwargs: Mapping[str, Any] | None, first: int = 0
 ) -> tuple[list[Any], tuple[str, ...], list[str]]:
-    """The values, their places if the first is at that position, and the keywords of the last."""
+    """The values, their places counted from the given position, and the keyword arguments' names."""
     values = [*args] if isinstance(args, (tuple, list)) else [args]
     paths = _positions(first, len(values))
     if kwargs is None:

@@ -37,7 +37,7 @@ class Target(NamedTuple):
 
 
 def target_of(module_path: Any, function: Any, timeout: float | None = None) -> Target:
-    """For a method's first two arguments. The first may be a `Target`, or an object that has `target_for`."""
+    """The target for a module and a function. The module may also be a `Target`, or have `target_for`."""
     if timeout is not None:
         return target_of(module_path, function)._replace(timeout=timeout)
     if type(module_path) is Target:
@@ -76,7 +76,7 @@ def locate(module_path: ModulePath) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _locate_anywhere(text: str, may_be_name: bool) -> str | None:
-    """The answer, if it does not depend on the working directory."""
+    """What `locate` returns, if that does not depend on the working directory."""
     if os.path.isabs(text):
         return os.path.normpath(text)
     is_name = may_be_name and not text.endswith(".py")

@@ -70,7 +70,7 @@ class JobControl(Generic[J]):
             raise
 
     def run(self) -> Any:
-        """Capture, start and wait, for a caller who has no other hold on the job, so Ctrl-C must stop it."""
+        """Capture, start and wait. The caller has no task to cancel, so Ctrl-C must stop the job."""
         state = self.job.state
         try:
             self.pool.accept(self.job)

@@ -176,13 +176,13 @@ class Job:
                 self.slot.send(message, self.state.id, blobs)
 
     def cannot_have_begun(self, is_unread: bool) -> bool:
-        """Of a job whose worker has died, given whether that left unread anything that it was sent."""
+        """Whether the call surely never ran, given whether its dead worker left any message unread."""
         with self.lock:
             is_small = sum(map(len, self._blobs)) < SMALL_BYTES // 2
             return self._unsent is not None or (is_unread and is_small and not self.has_exchanged_more)
 
     def lose_worker(self) -> None:
-        """Be as before the call was sent, in case it is sent again."""
+        """Reset the job to its state before the call was sent, so that it can be sent again."""
         for each in [*self.attachments.values()]:
             each.on_worker_lost(self)
         with self.lock:
@@ -222,7 +222,7 @@ class Job:
         return None
 
     def close(self) -> None:
-        """Wait for whoever is still capturing or sending. Nobody will after this."""
+        """Wait for any thread that is still capturing or sending, and let no other thread start."""
         with self.lock:
             self._blobs, self._pack, self._unsent = (), None, None
 
@@ -255,7 +255,7 @@ class Job:
             self.note(records, of_output=of_output)
 
     def open_midway(self, blobs: Sequence[Any], needs_release: bool) -> Outcome:
-        """A value that comes before the result, or why it cannot be had."""
+        """Unpack a value that comes before the result, or return the error that prevents it."""
         outcome = self._try(self.open, blobs)
         if needs_release:
             self.post(Release())

@@ -1,4 +1,4 @@
-"""The queue of jobs, which slot has which, and the doing of what `tasks.phases` says.
+"""The queue of jobs, and the slots that run them. The pool carries out what `tasks.phases` decides.
 
 - One lock guards the queue, the slots and every job's phase. Nothing slow and nothing of the user's runs
   under it.
@@ -101,7 +101,7 @@ class Pool(abc.ABC, Generic[S]):
         return bool(self._accepted)
 
     def accept(self, work: object) -> None:
-        """Count as busy until a job has finished or been dropped. Other work needs a `dismiss`."""
+        """Count the pool as busy until this job has finished or been dropped. Other work must `dismiss`."""
         with self.lock:
             if self.refusal is not None:
                 raise RuntimeError(self.refusal)
@@ -190,7 +190,7 @@ class Pool(abc.ABC, Generic[S]):
         self.dispatch(assignment)
 
     def worker_lost(self, slot: S) -> Job | None:
-        """Take the job off a worker that has gone. The caller tells it of the death."""
+        """Take the job off a worker that has gone. The caller must tell the job of the death."""
         with self.lock:
             job, slot.job, slot.is_ready = slot.job, None, False
             upkeep, slot.upkeep = slot.upkeep, collections.deque()
@@ -215,7 +215,7 @@ class Pool(abc.ABC, Generic[S]):
             self.apply(job, Event.STUCK, failed(no_worker(job, cause)))
 
     def dispatch(self, assignment: Assignment | None) -> None:
-        """Send a job, and the next ones for its slot if it cannot be sent."""
+        """Send a job. If it cannot be sent, send the next job for its slot, and so on."""
         while assignment is not None and (failure := self._send(*assignment)) is not None:
             assignment = self._apply(assignment[0], *failure, 0.0)
 
@@ -263,7 +263,7 @@ class Pool(abc.ABC, Generic[S]):
         return len(self.queue) - sum(slot.job.terms.is_upkeep for slot in self.slots if slot.job)
 
     def why_no_worker(self, last: S | None = None) -> str | None:
-        """None for as long as there is a worker, or one may come."""
+        """Why the pool has no worker, or None while it has a worker or may still get one."""
         return None if any(slot.is_supervised for slot in self.slots) else (last or self.slots[0]).trouble
 
     def expects_workers(self) -> bool:
@@ -284,7 +284,7 @@ class Pool(abc.ABC, Generic[S]):
     # Outside it.
 
     def _apply(self, job: Job, event: Event, outcome: Outcome | None, grace: float) -> Assignment | None:
-        """Return what is to be sent next."""
+        """Apply an event to a job, and return what is to be sent next."""
         with self.lock:
             if self.closing.is_set and event is Event.RETRY:
                 event, outcome = Event.DEATH, self.exited(job)

@@ -29,7 +29,7 @@ class Slot:
         is_supervised: Whether a thread is keeping a worker in it.
         upkeep: Jobs for this very worker, which it gets before any from the queue.
         heard_at: When the silence that `worker_timeout` measures began.
-        trouble: Why its last worker ended.
+        trouble: Why the slot's last worker ended.
         modules: What its worker has been called with.
         has: Keys of what features have given its worker. A job goes where most of its `wants` are.
         files: The checksum of each file of the user's that its worker has imported.
@@ -67,7 +67,7 @@ class Slot:
         return state
 
     def warmth(self, job: Job) -> tuple[int, bool, float]:
-        """Having what the job wants counts most, then having its module, then having been used lately."""
+        """Rank the slot for a job: by what the job `wants`, then by its module, then by the last use."""
         return len(job.wants & self.has), job.call.module in self.modules, self.freed_at
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:

@@ -45,7 +45,7 @@ def _keep_alive(pool: Pool[Any], slot: Slot) -> None:
 
 
 def _live(pool: Pool[Any], slot: Slot) -> bool:
-    """One worker's life. Say whether it amounted to a working worker."""
+    """Run one worker from its start to its end, and say whether it ever worked."""
     who = f"Worker {slot.index} of {pool.label}"
     try:
         worker = pool.new_worker(slot)

@@ -24,14 +24,14 @@ class WorkerThread:
         self._thread = background.start("worker", self._runner.serve, hello())
 
     def use(self, table: Table) -> None:
-        """Have the next calls use the host's very strategies."""
+        """Have the next calls use the host's own strategy objects, and not copies."""
         self._runner.worker.table = lambda: table
 
     def flush_output(self) -> None:
-        """It prints where the host does."""
+        """Do nothing, because a thread prints straight to the host's streams."""
 
     def kill(self) -> None:
-        """Abandon it: it ends when its function next returns or reports."""
+        """Abandon the thread, which ends when its function next returns or reports."""
         self.channel.shut()
 
     def finish(self, patience: float) -> str:

@@ -30,4 +30,4 @@ class Worker(Protocol):
     def kill(self) -> None: ...
 
     def finish(self, patience: float) -> str:
-        """Let it end, or else end it. Remove what it left, and say how it ended."""
+        """Wait for the worker to end, or else kill it. Remove what it left, and say how it ended."""

@@ -90,7 +90,7 @@ class WorkerProcess:
                 self._tree.kill()
 
     def finish(self, patience: float) -> str:
-        """Let the process end, or else end it. Remove what it left, and say how it ended."""
+        """Wait for the process to end, or else kill it. Remove what it left, and say how it ended."""
         self._reaper.join(patience)
         hung = not self._has_ended
         self.kill()

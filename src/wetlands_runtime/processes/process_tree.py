@@ -53,7 +53,7 @@ def clear_all(mark: str, leaders: Collection[int]) -> None:
 
 
 def _clear(mark: str, leaders: Collection[int], known: Collection[psutil.Process]) -> None:
-    """Afterwards none of them holds a lock that would stop a sweep."""
+    """Afterwards none of the processes holds a lock that would stop a sweep."""
     found: set[psutil.Process] = set()
     try:
         deadline = time.monotonic() + _PATIENCE_SECONDS

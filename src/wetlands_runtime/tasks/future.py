@@ -100,7 +100,7 @@ class TaskFuture(Future[T]):
             self.set_exception(state.failure)
 
     def claim(self) -> bool:
-        """Count as running, unless cancelled. Only then do `wait` and `as_completed` hear that."""
+        """Mark the future as running. If it was cancelled, tell `wait` and `as_completed` instead."""
         with self._condition:
             if not self._is_claimed:
                 self._is_claimed = True

@@ -39,10 +39,10 @@ class TaskControl(Protocol):
     """The requests that a task passes on to whoever runs its work."""
 
     def start(self) -> None:
-        """Begin, unless that has been done."""
+        """Start the work, unless it has been started."""
 
     def cancel(self, grace: float | None) -> None:
-        """Stop: by force after `grace` seconds, if that is given."""
+        """Ask the work to stop. If `grace` is given, force it to stop after so many seconds."""
 
 
 class WaitTimeout(*{TimeoutError, concurrent.futures.TimeoutError}):  # type: ignore[misc]
@@ -158,7 +158,7 @@ class TaskState:
         return error
 
     def value(self) -> Any:
-        """The result of finished work, or else raise why there is none."""
+        """Return the result of finished work, or raise the error that explains why there is none."""
         if self.ending is TaskEventType.COMPLETION:
             return self.result
         raise self.error()

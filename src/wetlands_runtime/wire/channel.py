@@ -71,7 +71,7 @@ class Channel:
         _open.add(self)
 
     def send_in_background(self) -> None:
-        """From now on `send` never waits, and its blobs must stay as they are. The host's ends do so."""
+        """Make `send` never wait, as the host needs. A blob must then stay unchanged until it is sent."""
         self._outbox = Outbox(self._write)
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
@@ -145,7 +145,7 @@ class Channel:
             self._socket.close()
 
     def _spin(self, until: float) -> None:
-        """Stay awake, since waking is a good part of a small call. Anyone else may have the core."""
+        """Poll for a moment, since waking up is much of a small call's time. Each turn yields the core."""
         if sys.platform != "win32" and _spinning.acquire(blocking=False):
             try:
                 while not self._readable(0) and time.monotonic() < until:
@@ -221,7 +221,7 @@ class Channel:
         return self._buffer
 
     def _take(self, receive: Callable[[Any], Any], argument: Any) -> Any:
-        """Wait for data, and call one of the socket's methods for it. Nothing, at the channel's end."""
+        """Wait for data, and read it with a method of the socket. At the channel's end, nothing is read."""
         if sys.platform != "linux":
             while not self._readable(0 if self._is_shut else _LOOK_SECONDS):
                 if self._is_shut and not self._readable(0):
@@ -273,7 +273,7 @@ def _shut(connection: socket.socket, how: int) -> None:
 
 
 def _allocate(size: int) -> Any:
-    """A writable buffer. A large one costs memory only as it fills, so a false length does no harm."""
+    """A writable buffer. It costs memory only as it fills, so a false length does no harm."""
     if size < 1 << 22:
         return bytearray(size)
     if sys.platform == "win32":

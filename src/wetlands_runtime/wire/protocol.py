@@ -118,7 +118,7 @@ class Canceled(NamedTuple):
 
 
 class Loaded(NamedTuple):
-    """The user's files that it has imported since it last said so, with their checksums. From the worker."""
+    """The checksums of the user's files that were imported since the last `Loaded`. From the worker."""
 
     checksums: dict[str, int]
 

@@ -77,7 +77,7 @@ class HostConnection:
         return None
 
     def opened(self, frame: Frame) -> Frame:
-        """A frame as it is about to be used."""
+        """Make a frame ready for use."""
         return frame
 
     def wait_for_release(self) -> bool:

@@ -139,7 +139,7 @@ class RunningTask:
                     self.connection.send(message, self.id, blobs)
 
     def publish(self, message: Callable[[bool], Message], value: Any, path: str, direction: str) -> None:
-        """Send a value before the end. `message` is told whether the host must say when it has it."""
+        """Send a value before the end. `message` is told whether the host must confirm its arrival."""
         if self.connection.is_forked:
             return
         with self._lock:
