@@ -58,7 +58,8 @@ def checked_image(image: Any, name: str) -> Any:
     if given in ("ZarrTiffStore", "ZarrFileSequenceStore"):
         import zarr
 
-        image, opened = zarr.open(image, mode="r"), f'zarr.open({name}, mode="r")'
+        mode = "r" if getattr(image, "read_only", True) else "r+"  # zarr 3 opens it only in its own mode
+        image, opened = zarr.open(image, mode=mode), f'zarr.open({name}, mode="{mode}")'
     else:
         opened = name
     is_levels = isinstance(image, Sequence) and len(image) and len(getattr(image[0], "shape", ())) > 0

@@ -61,6 +61,14 @@ def test_a_reader_is_asked_only_for_slices_inside_it_and_its_answer_is_checked(e
         filtered(env, Reader(IMAGE, lambda part: part[1:]))
 
 
+def test_a_tiff_that_is_open_for_writing_can_be_filtered_in_place(env, tmp_path):
+    tifffile.imwrite(tmp_path / "own.tif", IMAGE, tile=(16, 16))
+    with tifffile.TiffFile(tmp_path / "own.tif", mode="r+") as file:
+        store = file.aszarr()
+        filtered(env, store, zarr.open(store, mode="r+"))
+    assert np.array_equal(tifffile.imread(tmp_path / "own.tif"), FILTERED)
+
+
 def test_an_error_in_the_hosts_own_reading_is_not_shown_as_remote(env):
     def fail(part):
         raise OSError("the share has gone")
