@@ -19,9 +19,9 @@ from .calls.options import CallOptions, Transfer
 from .calls.target import NO_FUNCTION, ModulePath, target_of
 from .launcher import Launcher
 from .methods.functions import FunctionMethods
+from .methods.large_images import TileMethods
 from .methods.launch_arguments import launch_options
-from .methods.maps import MapMethods
-from .methods.tiles import TileMethods
+from .methods.many_items import MapMethods
 from .pool.options import LaunchOptions, WorkerChooser, is_count
 from .provision.commands import Commands
 from .provision.installation import Dependencies, Installation

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import operator
+import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -44,6 +45,7 @@ class MapIterator(Iterator[T]):
         self._owner: object = options.source  # its workers stay until the last result has been taken
         self._ready: collections.deque[Any] = collections.deque()
         self._count = 0
+        self._turn = threading.RLock()  # for threads that share the iterator; the pool never takes it
         self._bar: Any = None
         shared = SharedArguments(options, args, kwargs, star=star)
         try:
@@ -66,14 +68,15 @@ class MapIterator(Iterator[T]):
     def __next__(self) -> T:
         ready = self._ready
         try:
-            if not ready and not self._take():
-                raise StopIteration
-            result = ready.popleft()
-            if type(result) is ItemError and not (self._returns_errors and result.of_item):
-                self._feeder.is_paused = True
-                raise result.error
-            if not ready:
-                self._feeder.note_consumed()
+            with self._turn:
+                if not ready and not self._take():
+                    raise StopIteration
+                result = ready.popleft()
+                if type(result) is ItemError and not (self._returns_errors and result.of_item):
+                    self._feeder.is_paused = True
+                    raise result.error
+                if not ready:
+                    self._feeder.note_consumed()
             return result.error if type(result) is ItemError else result  # type: ignore[return-value]
         except BaseException as error:
             if not isinstance(error, Exception) and not self._feeder.is_paused:

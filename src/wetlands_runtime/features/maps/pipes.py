@@ -41,7 +41,8 @@ class HostPipes:
                 ours, theirs = os.pipe()
                 self._ends.append(ours)
                 try:
-                    os.set_blocking(ours, False)
+                    if sys.platform != "win32":
+                        os.set_blocking(ours, False)
                     os.write(theirs, content)
                 finally:
                     os.close(theirs)

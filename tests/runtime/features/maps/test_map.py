@@ -1,3 +1,4 @@
+import concurrent.futures
 import itertools
 import os
 import threading
@@ -207,3 +208,9 @@ def test_map_tasks_captures_each_item_only_when_its_turn_comes(env, scratch_dire
 def test_map_tasks_fails_only_the_item_that_cannot_be_captured(env):
     tasks = env.map_tasks(TARGETS, "identity", [threading.Lock(), 1, 2, 3, threading.Lock(), 5])
     assert [task.wait_for(check=False).status.name[0] for task in tasks] == list("FCCCFC")
+
+
+def test_threads_may_share_the_iterator(env):
+    results = env.map(TARGETS, "identity", range(5000))
+    with concurrent.futures.ThreadPoolExecutor(4) as threads:
+        assert sorted(itertools.chain(*threads.map(list, [results] * 4))) == list(range(5000))
