@@ -97,7 +97,7 @@ def adopt(
             if "stale" in about:
                 link.receive(keeper)  # so that its memory is free before another starts
         except (TimeoutError, BlockingIOError):
-            stopping.kill(worker)
+            stopping.kill(worker)  # if only the worker is frozen, its keeper kills it as the link closes
             raise FrozenWorker("it did not answer, and was killed") from None
         except ConnectionRefusedError:
             waiting.remove(worker.path)

@@ -60,24 +60,30 @@ else:
                     continue
             deadline = time.monotonic() + _ANSWER_SECONDS
             for worker, keeper in asked:
+                answer = {}
                 try:
                     keeper.settimeout(max(deadline - time.monotonic(), 0.1))
-                    link.receive(keeper)
+                    answer = link.receive(keeper)
                     keeper.settimeout(_ENDING_SECONDS)
                     with contextlib.suppress(ConnectionError):
                         keeper.recv(1)  # it says no more, and the link ends with it
                     stopped.append(worker)
                 except TimeoutError:
-                    stopped += [worker] * kill(worker)
+                    stopped += [worker] * kill(worker, has_agreed=bool(answer))
                 except link.BROKEN:
                     continue
         return stopped
 
-    def kill(worker: WaitingWorker) -> bool:
-        """End a worker whose keeper does not answer, with that keeper. Say whether either was found."""
+    def kill(worker: WaitingWorker, *, has_agreed: bool = False) -> bool:
+        """End a worker whose keeper does not answer, with that keeper. Say whether either was found.
+
+        A keeper that has removed its record has woken up, and may have a host, unless it `has_agreed`.
+        """
         from ...processes.process_tree import ProcessTree
 
         keeper, process = _process(worker.keeper, worker.keeper_started), _process(worker.pid, worker.started)
+        if not has_agreed and not os.path.lexists(f"{worker.path}.json"):
+            return False
         if keeper is not None:
             with contextlib.suppress(OSError):
                 os.kill(keeper.pid, signal.SIGKILL)
