@@ -16,6 +16,8 @@ from __future__ import annotations
 import os
 import sys
 
+assert sys.platform != "win32"
+
 if __name__ == "__main__":
     if os.fork():  # so that it is no child of the first host, which would have to reap it
         os._exit(0)
@@ -32,8 +34,6 @@ from typing import Any
 from wetlands_runtime.features.persistence import link, waiting
 from wetlands_runtime.processes.process_tree import ProcessTree
 from wetlands_transfer.system import scratch
-
-assert sys.platform != "win32"
 
 _MESSAGE_SECONDS = 2.0  # for the rest of a message that has begun to come
 _EXIT_SECONDS = 3.0  # for the worker's exit hooks

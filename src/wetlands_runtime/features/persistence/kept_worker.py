@@ -12,6 +12,8 @@ import threading
 import weakref
 from typing import Any
 
+assert sys.platform != "win32"
+
 from wetlands_transfer.engine import reach, scratch, trim_idle
 from wetlands_transfer.system import forks, signals
 
@@ -24,8 +26,6 @@ from ...processes.process_tree import ProcessTree
 from ...wire.channel import Channel
 from . import link, stopping, waiting
 from .messages import Leave
-
-assert sys.platform != "win32"
 
 _START_SECONDS = 120.0
 _ANSWER_SECONDS = 3.0  # for a keeper and its worker, which have nothing else to do

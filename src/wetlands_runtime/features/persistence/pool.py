@@ -9,6 +9,8 @@ import sys
 import time
 from typing import Any
 
+assert sys.platform != "win32"
+
 from wetlands_transfer.code import classes
 from wetlands_transfer.code.file_versions import checksum_if_there
 from wetlands_transfer.engine import warn_once
@@ -23,8 +25,6 @@ from ...worker.main import CONNECTION_VARIABLE
 from . import fitting, kept_worker, stopping, waiting
 from .kept_worker import KeptWorker
 from .option import Persistence
-
-assert sys.platform != "win32"
 
 _UPKEEP_SECONDS = 5.0
 _CONNECTION = f"{__package__}.connection:LastingConnection"

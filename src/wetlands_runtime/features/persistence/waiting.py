@@ -75,7 +75,7 @@ def obstacle(folder: str) -> str | None:
         pass
     except OSError as error:
         return f"{error.filename} cannot be used ({error.strerror}). Choose another root"
-    nearest = next(filter(os.path.exists, (folder, *Path(folder).parents)))
+    nearest = next(path for path in (Path(folder), *Path(folder).parents) if os.path.exists(path))
     is_writable = os.path.isdir(nearest) and os.access(nearest, os.W_OK)
     return None if is_writable else f"you cannot write in {root}. Choose another root"
 
