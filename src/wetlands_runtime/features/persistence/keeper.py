@@ -16,6 +16,7 @@ from __future__ import annotations
 import os
 import sys
 
+# ruff: noqa: E402 - what is imported below does not exist on Windows
 assert sys.platform != "win32"
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import threading
 import weakref
 from typing import Any
 
+# ruff: noqa: E402 - what is imported below does not exist on Windows
 assert sys.platform != "win32"
 
 from wetlands_transfer.engine import reach, scratch, trim_idle

@@ -9,6 +9,7 @@ import sys
 import time
 from typing import Any
 
+# ruff: noqa: E402 - what is imported below does not exist on Windows
 assert sys.platform != "win32"
 
 from wetlands_transfer.code import classes
