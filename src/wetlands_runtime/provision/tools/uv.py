@@ -17,6 +17,7 @@ from .activation import deactivated
 from .certificates import with_certificates
 from .process import Finished, call, run, temporary_folder
 from .progress import is_watched
+from .setuptools_builds import BuildFolders
 from .uv_config import UvConfig
 from .uv_progress import UvProgress
 
@@ -70,7 +71,8 @@ class Uv:
     def __init__(self, name: str, config: UvConfig, folder: Path) -> None:
         self.name = name
         self.folder = folder
-        self._environ = with_certificates(config.environ, folder)
+        self._builds = BuildFolders()
+        self._environ = self._builds.variables(self.write) | with_certificates(config.environ, folder)
         self._environ["UV_CONFIG_FILE"] = str(self.write("uv.toml", toml_text(config.table)))
         self._users_files = config.files
 
@@ -88,14 +90,17 @@ class Uv:
             environ |= {"TERM": "xterm", "UV_NO_WRAP": "1"}
         command = self._command(arguments)
         try:
-            return run(self.name, step, command, environ, reader=UvProgress(), as_terminal=is_watched())
+            lines = run(self.name, step, command, environ, reader=UvProgress(), as_terminal=is_watched())
         except ProvisionError as error:
+            self._builds.remove(str(error))
             if self._users_files and "Failed to parse" in str(error) and "uv.toml" in str(error):
                 origins = " and ".join(map(str, self._users_files))
                 raise ProvisionError(
                     f"{error}\nThat file joins the recipe's settings to {origins}."
                 ) from None
             raise
+        self._builds.remove("\n".join(lines))
+        return lines
 
     def ask(self, arguments: Sequence[str]) -> Finished:
         """Run uv for its answer, and show nothing."""
