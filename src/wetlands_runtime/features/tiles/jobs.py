@@ -15,9 +15,10 @@ from ...calls.options import CallOptions, arguments
 from ...calls.target import named
 from ...exceptions import at_item
 from ...pool.control import JobControl
-from ...pool.job import Job
+from ...pool.job import Job, Report
 from ...tasks.state import INTERRUPT_GRACE
 from ...tasks.status import TaskStatus
+from ...wire.protocol import Canceled, Failed, Frame
 from ..items.shared import SharedArguments
 from ..items.window import JobWindow
 from . import worker
@@ -31,9 +32,22 @@ _JOBS_PER_WORKER = 2
 
 
 class _TileJob(Job):
-    """The job of one tile."""
+    """The job of one tile.
+
+    Attributes:
+        writers: How often it was sent, and did not end with the worker's word that it has written nothing.
+    """
 
     in_worker = f"{worker.__name__}:run"
+    writers = 0
+
+    def send(self) -> None:
+        self.writers += 1
+        super().send()
+
+    def receive(self, frame: Frame) -> Report | None:
+        self.writers -= type(frame.message) in (Failed, Canceled)
+        return super().receive(frame)
 
 
 class TileJobs:
@@ -55,6 +69,7 @@ class TileJobs:
         self.is_canceled = False
         self.on_records: Callable[[Any], object] | None = None
         self.waiters: set[Any] = set()
+        self._untaken: dict[int, tuple[Tile, _TileJob]] = {}
         self._options = options
         self._images = images
         self._grace: float | None = None
@@ -80,6 +95,7 @@ class TileJobs:
             values = make(tile)
             if not self.is_canceled:
                 control = options.job_of(lambda packer: packer.pack(values, paths, names), _TileJob)
+                self._untaken[tile.number] = tile, control.job
                 self._window.start(control, tile)
                 if self.is_canceled:  # since the look above
                     control.cancel(self._grace)
@@ -87,10 +103,16 @@ class TileJobs:
         def taken(job: Job, tile: Tile) -> bool:
             if self.on_records is not None:
                 self.on_records(job.state.records())
-            return take(tile, job.state.result)
+            is_done = take(tile, job.state.result)
+            del self._untaken[tile.number]
+            return is_done
 
         one_pass = _Pass(self._window, options, start, taken, first_first)
         return one_pass.run(tiles, lambda: self.is_canceled)
+
+    def lost_tiles(self) -> list[Tile]:
+        """Those that a worker may have written, though their results were never taken."""
+        return [tile for tile, job in self._untaken.values() if job.writers]
 
     def renumber(self, tiles: Iterable[Tile], make: Make, take: Take) -> BaseException | None:
         """Run `worker.renumber` for each tile. Cancelling does not stop this, or labels would be mixed."""
@@ -115,6 +137,7 @@ class TileJobs:
 
     def close(self) -> None:
         self._shared.release()
+        self._untaken.clear()
         del self._options, self._shared  # a finished task must not keep the workers alive
 
 

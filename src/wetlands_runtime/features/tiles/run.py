@@ -169,6 +169,9 @@ class TiledRun:
                 f"map_tiles: there are {count:,} objects, which out's {out.dtype} cannot number. It now "
                 f"holds each tile's own numbers. Run it again with an out of {np.min_scalar_type(count)}."
             )
+        for tile in jobs.lost_tiles():  # their own numbers would pass for those of other objects
+            if (stored := out.divide(tile)[0]) is not None:
+                out.write(stored.box, np.zeros([stop - start for start, stop in stored.box], out.dtype))
         if jobs.is_closing:
             out.keep_to_host()  # rather than launch again
 

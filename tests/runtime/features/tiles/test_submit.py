@@ -132,3 +132,23 @@ def test_a_finished_task_keeps_no_image(env):
     finally:
         gc.enable()
     assert np.array_equal(task.result, expected)
+
+
+def test_a_tile_that_was_written_and_never_reported_leaves_no_numbers_of_its_own(env, tmp_path):
+    out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", "u2", (2, 8))
+
+    @env.function
+    def label(tile, place):
+        import os
+
+        if place.core[1].start == 4:  # the worker dies as it packs its answer, after it has written
+            from wetlands_runtime.worker.state import current_worker
+
+            current_worker().task.result.pack = lambda *_, **__: os._exit(1)
+        return np.pad([[1], [1]], [(0, 0), (place.core[1].start - place.seen[1].start, tile.shape[1])])[
+            :, : tile.shape[1]
+        ]
+
+    with pytest.raises(ExecutionException, match="died"):
+        label.map_tiles(np.zeros((2, 8)), 2, 1, out=out, labels=True)
+    assert out[0, :6].tolist() == [1, 0, 2, 0, 0, 0]
