@@ -7,6 +7,8 @@ import queue
 import threading
 from typing import Any, Callable
 
+from wetlands_transfer.system import limits
+
 # Waits are cut into slices, between which Windows notices Ctrl-C.
 WAIT_SLICE = 0.1
 
@@ -26,6 +28,7 @@ class _Thread(threading.Thread):
 
 
 def start(name: str, function: Callable[..., object], *args: Any) -> threading.Thread:
+    limits.spare_addresses_for_threads()
     thread = _Thread(name, functools.partial(function, *args))
     thread.start()
     return thread

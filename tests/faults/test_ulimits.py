@@ -126,3 +126,16 @@ def test_a_generous_limit_does_not_stop_results_from_being_handed_over(env, flag
     for _ in range(3):
         task = env.submit(FORKS, "invert", np.ones(16 * MIB, "u1")).wait_for()
         assert task.result.min() == 254 and "handed over" in task.transfers[-1].reason
+
+
+def test_the_hosts_threads_reserve_no_heaps_under_an_address_limit(tmp_path):
+    program = """
+        import psutil, resource
+        from wetlands_runtime import EnvironmentManager
+        env, before = EnvironmentManager().main_environment, psutil.Process().memory_info().vms
+        resource.setrlimit(resource.RLIMIT_AS, (1 << 34, resource.RLIM_INFINITY))
+        env.launch(max_workers=2)
+        list(env.map("builtins", "print", range(9)))
+        print(psutil.Process().memory_info().vms - before)
+    """
+    assert int(run_program(program, tmp_path).stdout) < 250 * MIB

@@ -18,6 +18,7 @@ _SAFETY_MARGIN = 16 << 20  # page tables, and whatever else the program is alloc
 _V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file"))
 _V2 = ("memory.max", "memory.current", ("inactive_file", "active_file"))
 _Files = Tuple[str, str, Tuple[str, str]]
+_M_ARENA_MAX = -8  # of glibc's mallopt
 
 
 def cores() -> int:
@@ -39,6 +40,18 @@ def descriptor_budget() -> int:
 def address_room() -> int:
     """How many more addresses `ulimit -v` allows, or UNLIMITED."""
     return _room_under(RLIMIT_AS, 0)
+
+
+def spare_addresses_for_threads() -> None:
+    """Call this before starting threads. glibc gives each a heap of its own, of 64 MiB of addresses.
+
+    That costs nothing, except under `ulimit -v`. There, have new threads share the heaps that exist.
+    """
+    if sys.platform == "linux" and getrlimit(RLIMIT_AS)[0] >= 0 and "MALLOC_ARENA_MAX" not in os.environ:
+        import ctypes
+
+        if (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:  # musl has no such heaps
+            mallopt(_M_ARENA_MAX, 1)
 
 
 def data_room() -> int:
