@@ -1,5 +1,8 @@
 """pdb in a worker, with a person in a Jupyter notebook."""
 
+import subprocess
+import sys
+
 import pytest
 
 from support.prompts import notebook
@@ -29,6 +32,19 @@ def test_pdb_lists_the_cell_of_a_function(request, tmp_path, worker):
             for listing in ("l", "ll"):
                 shown = book.run("attempt(scale, 5)", [listing, "p value + 100", "factor = 4", "c"])
                 assert "only the cell has this comment" in shown and "105" in shown and "result: 20" in shown
+
+
+@pytest.fixture
+def ipykernel_6(tmp_path, monkeypatch):
+    install = ["pip", "install", "--python", sys.executable, "--target", tmp_path / "kernel", "--no-deps"]
+    subprocess.run([sys.executable, "-m", "uv", *install, "ipykernel==6.29.5", "nest-asyncio"], check=True)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "kernel"))
+
+
+@pytest.mark.needs("index")
+def test_an_older_kernel_asks_and_is_interrupted_too(ipykernel_6, book):
+    assert book.run("import ipykernel; print(ipykernel.__version__)") == "6.29.5\n"
+    test_q_and_an_interrupt_end_the_call_and_the_next_prompt_works(book)
 
 
 def test_q_and_an_interrupt_end_the_call_and_the_next_prompt_works(book):

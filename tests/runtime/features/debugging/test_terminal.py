@@ -42,7 +42,7 @@ def test_a_person_looks_around_changes_a_value_and_goes_on(folder):
 
 
 @pytest.mark.needs("pythons")
-@pytest.mark.parametrize("version", ["3.8", "3.9", "3.10", "3.12", "3.13"])
+@pytest.mark.parametrize("version", ["3.8", "3.9", "3.10", "3.12", "3.13", "3.14", "3.15"])
 def test_every_python_steps_quits_and_examines_a_failure(folder, manager, version):
     python = manager.create(f"bare-{version}", {"python": version}, isolated=True).installation.python
     program = """
@@ -276,6 +276,23 @@ def test_a_repl_keeps_its_keyboard_until_it_waits_for_the_task(folder):
         screen.type("attempt(task.wait_for)\n")
         screen.until("was ended with Ctrl-C in the debugger")
         screen.type("exit()\n")
+        screen.rest()
+
+
+@long
+def test_ipython_at_a_terminal_does_too(folder):
+    with at_terminal(
+        folder, "env.launch()", "-m", "IPython", "--no-simple-prompt", "--colors=nocolor", "-i"
+    ) as screen:
+        screen.until("In [1]")
+        screen.type("task = env.submit('stops.py', 'scale', 1)\r")
+        assert "(Pdb)" not in screen.until("wait_for()")
+        screen.type("attempt(lambda: task.wait_for().result)\r")
+        screen.until()
+        screen.type("c\r")
+        screen.until("result: 6")
+        screen.until("In [3]")
+        screen.type("exit\r")
         screen.rest()
 
 
