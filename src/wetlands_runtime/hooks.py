@@ -20,7 +20,10 @@ from .loading import load
 _DEBUGGING = f"{__package__}.features.debugging"
 
 # Has a worker write its stacks. Libraries take real-time signals from the bottom of their range.
-STACK_SIGNAL: int = signal.SIGRTMAX - 3 if sys.platform == "linux" else getattr(signal, "SIGINFO", 0)
+if sys.platform == "linux":
+    STACK_SIGNAL: int = signal.SIGRTMAX - 3
+else:
+    STACK_SIGNAL: int = getattr(signal, "SIGINFO", 0)
 
 
 def prepare_process(stderr: int) -> None:
