@@ -71,6 +71,7 @@ def test_installed_code_loads_none_of_the_machinery():
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.split() == [
         "definitions",
+        "file_versions",
         "folders",
         "loans",
         "locations",

@@ -269,12 +269,9 @@ def test_a_lambda_brings_the_modules_and_classes_that_it_uses(bare_env, modules)
     assert type(call(bare_env, lambda: frog())) is frog
 
 
-def test_a_class_alone_is_named_as_lacking_until_its_file_is_loaded(bare_env, modules):
+def test_a_class_of_the_users_arrives_whatever_the_worker_has_run_before(bare_env, modules):
     pond = modules(pond=POND, pond_depth="DEPTH = 2")
-    with pytest.raises(
-        TransferError, match=r"args\[0\].*pond\.Frog, which environment 'bare' lacks.*Install"
-    ):
-        bare_env.execute(TARGETS, "identity", pond.Frog())
+    assert type(bare_env.execute(TARGETS, "identity", pond.Frog())) is pond.Frog
     bare_env.execute(pond.__file__, "count")
     assert type(bare_env.execute(TARGETS, "identity", pond.Frog())) is pond.Frog
 
