@@ -58,8 +58,8 @@ def test_ctrl_c_in_the_middle_of_a_copy(backend, start_host, name):
         return frame is not None and (frame.f_code.co_name in names or inside(frame.f_back, names))
 
     def interrupt_the_copy():
-        copying = ("sendall", "_prepare") if sys.argv[1] != "pickle" else ("send",)
-        while not inside(sys._current_frames()[threading.main_thread().ident], copying):
+        copying = ("_prepare",) if sys.argv[1] != "pickle" else ("_write",)  # on the thread that sends
+        while not any(inside(frame, copying) for frame in sys._current_frames().values()):
             time.sleep(0.001)
         time.sleep(0.02)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)

@@ -161,8 +161,8 @@ def test_a_signal_handler_may_call_exit_at_each_line(env, name):
 
     action(CALLS[name](env))  # imports are not ours to make safe
     while True:
+        env.launch(in_process=True)
         count, call = len(done), CALLS[name](env)
-        env.launch()
         run_interrupted(functools.partial(action, call), done, handler, once=True)
         if len(done) == count:
             break
