@@ -3,6 +3,7 @@
 - A call wants the files as they are when it is sent.
 - All the jobs of one map, and the routines that a call calls, want each file as the first of them found it.
   So the host keeps that text, and a worker that has yet to import an edited file is given it.
+  A job that is already running asks for the text as it imports the file.
 - A job that finds the wrong files is not sent. Its worker ends, and the pool queues the job again.
 """
 
@@ -17,8 +18,9 @@ from wetlands_transfer.code.file_versions import checksum_if_there, source_file
 
 from ...calls.options import CallOptions
 from ...pool.job import Attachment, Job
+from ...wire.protocol import Frame
 from ..items.shared import SharedArguments
-from .worker import EarlierTexts
+from .worker import EarlierTexts, MapsText
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Reloading:
     """The launch option."""
 
     def attach(self, options: CallOptions) -> None:
-        options.attach(_FileVersions())
+        options.attach(FileVersions(is_in_map=True))
 
 
 def edited(checksums: Mapping[str, int]) -> list[str]:
@@ -34,19 +36,23 @@ def edited(checksums: Mapping[str, int]) -> list[str]:
     return [path for path, old in [*checksums.items()] if checksum_if_there(path) not in (old, None)]
 
 
-class _FileVersions(Attachment):
+class FileVersions(Attachment):
     """The user's files as one call, or one map, has found them."""
 
     in_worker = f"{__package__}.worker:attach"
     is_inherited = True
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_in_map: bool = False) -> None:
+        self._is_in_map = is_in_map
         self._checksums: dict[str, int] = {}
         self._texts: dict[str, bytes] = {}
 
+    def options(self) -> bool:
+        return self._is_in_map
+
     def on_new_job(self, job: Job) -> None:
         if SharedArguments not in job.attachments:  # the same options may serve many separate calls
-            job.attachments[_FileVersions] = _FileVersions()
+            job.attachments[FileVersions] = FileVersions()
 
     def before_send(self, job: Job) -> bool:
         slot, found = job.slot, self._checksums.copy()
@@ -62,6 +68,14 @@ class _FileVersions(Attachment):
             slot.send(EarlierTexts(earlier), job.state.id, [self._texts[path] for path in earlier])
             slot.files.update({path: found[path] for path in earlier})
         return True
+
+    def on_message(self, job: Job, frame: Frame) -> None:
+        path = frame.message.path
+        if path not in self._texts:
+            with contextlib.suppress(OSError):
+                text = self._texts.setdefault(path, source_file(path).read())
+                self._checksums.setdefault(path, zlib.crc32(text))
+        job.post(MapsText(path), [self._texts[path]] if path in self._texts else [])
 
     def on_files(self, job: Job, checksums: Mapping[str, int]) -> None:
         job.pool.files.update(checksums)  # so there is no warning that workers differ

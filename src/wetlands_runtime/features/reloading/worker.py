@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import zlib
+from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any, ContextManager, NamedTuple
 
 from wetlands_transfer.code.file_versions import drop_doubtful_cache, source_file
 from wetlands_transfer.code.loaded_files import LoadedFiles
 from wetlands_transfer.code.locations import is_users, moved
+from wetlands_transfer.code.search_path import OURS
 
 from ...wire.protocol import Frame
 from ...worker.running_task import RunningTask
@@ -26,16 +30,34 @@ class EarlierTexts(NamedTuple):
         return f"{__name__}:keep"
 
 
+class Importing(NamedTuple):
+    """A map's job is about to import a file, and asks for the map's text of it. From the worker."""
+
+    path: str
+
+    @property
+    def taker(self) -> str:
+        return f"{__package__}.reloading:FileVersions"
+
+
+class MapsText(NamedTuple):
+    """The answer to `Importing`, with the text as a blob if the file can be read. From the host."""
+
+    path: str
+
+
 class _ImportWatch:
     """A watch on every source file that is imported, by whatever finder.
 
     Attributes:
         texts: Earlier texts that have yet to be held, by the host's paths.
+        task: The running task, if it is part of a map.
     """
 
     def __init__(self) -> None:
         self.texts: dict[str, bytes] = {}
         self.files: LoadedFiles | None = None
+        self.task: RunningTask | None = None
         self._get_code = SourceFileLoader.get_code
         SourceFileLoader.get_code = lambda loader, name: self._code(loader, name)  # type: ignore[method-assign,assignment]
 
@@ -48,20 +70,46 @@ class _ImportWatch:
         path = os.fspath(loader.path)
         if self.files is not None and is_users(path) and os.path.isfile(path):
             file = source_file(os.path.realpath(path))
+            if file.held is None and name.partition(".")[0] not in OURS:
+                text = self._maps_text(file.path)
+                if text is not None and zlib.crc32(text) != file.checksum():
+                    file.held = text
             self.files.imported[file.path] = file.checksum()
             if file.held is not None:
                 return compile(file.held, path, "exec", dont_inherit=True)
             drop_doubtful_cache(path)
         return self._get_code(loader, name)
 
+    def _maps_text(self, path: str) -> bytes | None:
+        """Another worker may have imported the file for this map since the task was sent."""
+        task = self.task
+        if task is None or not task.is_open or task.connection.is_forked:
+            return None
+        task.send(Importing(path))
+        frame = task.connection.take(
+            task.id, lambda answer: type(answer) is MapsText and answer.path == path, lambda: not task.is_open
+        )
+        return bytes(frame.blobs[0]) if frame is not None and frame.blobs else None
+
 
 def keep(worker: WorkerState, frame: Frame) -> None:
     worker.kept(_ImportWatch).texts.update(zip(frame.message.paths, map(bytes, frame.blobs)))
 
 
-def attach(task: RunningTask, *_: object) -> None:
+@contextlib.contextmanager
+def _asking(watch: _ImportWatch, task: RunningTask) -> Iterator[None]:
+    outer, watch.task = watch.task, task
+    try:
+        yield
+    finally:
+        watch.task = outer
+
+
+def attach(task: RunningTask, is_in_map: bool, _: object) -> ContextManager[None] | None:
     watch = task.worker.kept(_ImportWatch)
     watch.files, task.worker.files.warns = task.worker.files, False
     while watch.texts:  # only now, since on a cluster it is the call that says where the files are
         path, text = watch.texts.popitem()
         source_file(os.path.realpath(moved.get(path, path))).held = text
+    # On another machine, the files are copies that no edit reaches while a call runs.
+    return _asking(watch, task) if is_in_map and not task.connection.is_remote else None

@@ -137,6 +137,23 @@ def test_an_open_map_keeps_its_code_while_other_calls_get_the_new(env, project, 
 
 
 @long
+def test_a_worker_that_is_still_importing_at_the_edit_gets_the_maps_code(env, project):
+    gate, slow = project.folder / "gate", project.folder / "slow.py"
+    slow.write_text(
+        "import os, time\n"
+        f"while os.environ['NUMBER'] == '1' and not os.path.exists({str(gate)!r}): time.sleep(0.01)\n"
+        "import helper\n"
+        "def version(item): return time.sleep(0.05) or (helper.VERSION, os.environ['NUMBER'])"
+    )
+    env.launch(reload=True, max_workers=2, worker_env=lambda number: {"NUMBER": str(number)})
+    results = env.map(slow, "version", range(20), ordered=False)
+    seen = [next(results)]
+    project.edit(helper=2)
+    gate.touch()
+    assert {*seen, *results} == {(1, "0"), (1, "1")}
+
+
+@long
 def test_tiles_follow_an_edit(env, project):
     env.launch(reload=True)
     for number in (1, 2):
