@@ -35,6 +35,8 @@ from ...worker.main import hello
 from ...worker.state import WorkerState
 from ..residents import worker as residents
 from . import link
+from .input_watch import InputWatch
+from .inputs import change_in
 from .left_residents import LeftResidents
 from .sources import ImportedSources
 
@@ -53,7 +55,8 @@ class LastingConnection(HostConnection):
         self._pipes = [os.dup(1), os.dup(2)]  # a task may point the originals elsewhere
         self._hello, self._first_table = hello(), current_table(registry)
         self._sources = ImportedSources()
-        self._residents = residents.store = LeftResidents()
+        self._watch = InputWatch()
+        self._residents = residents.store = LeftResidents(self._watch)
         self._is_changing_host = self._is_unannounced = False
 
     def opened(self, frame: Frame) -> Frame:
@@ -96,8 +99,13 @@ class LastingConnection(HostConnection):
             request = link.receive(self._keeper)
             if request["do"] == "adopt":
                 link.send(self._keeper, {"checks": True})  # so that a slow disk is not taken for a freeze
-                if (change := self._sources.change()) is None:
-                    link.send(self._keeper, {"fits": True, "has": self._residents.factories()})
+                if request["directory"] is not None:
+                    with contextlib.suppress(OSError):
+                        os.chdir(request["directory"])
+                inputs = self._watch.of_imports.rows
+                if (change := self._sources.change() or change_in(inputs)) is None:
+                    about = {"has": self._residents.factories(), "inputs": inputs}
+                    link.send(self._keeper, {"fits": True, "names": [*self._watch.names], **about})
                     return request
                 link.send(self._keeper, {"stale": change})
         except link.BROKEN:  # the keeper was killed, so nobody else will end this worker and its children
@@ -108,9 +116,6 @@ class LastingConnection(HostConnection):
         HostConnection.__init__(self, Channel(socket.socket(fileno=request["descriptors"][0])))
         for name, value in request["variables"].items():
             os.environ.pop(name, None) if value is None else os.environ.update({name: value})
-        if request["directory"] is not None:
-            with contextlib.suppress(OSError):
-                os.chdir(request["directory"])
         signals.survive(request["signals"])
         importlib.invalidate_caches()
         forget_warnings()

@@ -7,6 +7,7 @@ in doubt two values get different digests, which only costs the making of a resi
 from __future__ import annotations
 
 import contextvars
+import enum
 import functools
 import hashlib
 import os
@@ -25,6 +26,7 @@ from wetlands_transfer.engine import block_of
 
 _MAX_ARRAY_BYTES = 2 << 30
 _PIECE_BYTES = 1 << 24
+_MAX_TEXTS = 100_000  # in an array that may hold paths
 _PLAIN = (type(None), bool, int, float, complex, type(...), type(NotImplemented), range)
 _CODE_PARTS = (
     *("co_name", "co_code", "co_consts", "co_names", "co_varnames", "co_freevars", "co_cellvars"),
@@ -168,6 +170,9 @@ class Digest:
         if array.dtype.hasobject or type(array) not in (numpy.ndarray, numpy.memmap):
             return self._add_reduced(array)
         self._add_all("array", (type(array), array.dtype, array.shape, array.flags.f_contiguous))
+        if array.dtype.kind in "US" and array.size <= _MAX_TEXTS:
+            for text in array.ravel().tolist():
+                self._note(text)
         flat = (array.T if array.flags.f_contiguous else array).reshape(-1)
         step = max(1, _PIECE_BYTES // max(1, array.itemsize))
         for start in range(0, len(flat), step):
@@ -197,8 +202,11 @@ class Digest:
         self._add_all("attributes", sorted(attributes, key=lambda pair: pair[0]))
 
     def _add_reduced(self, value: Any) -> None:
-        if isinstance(value, os.PathLike):
-            self._note(os.fspath(value))
+        text = value.value if isinstance(value, enum.Enum) else value
+        if isinstance(text, (str, bytes)):  # of a subclass, whose pickle may hold it in any form
+            self._note(str.__str__(text) if isinstance(text, str) else bytes(text))
+        if isinstance(text, os.PathLike):
+            self._note(os.fspath(text))
             if type(value).__module__.partition(".")[0] == "pathlib":  # whose pickle has each part alone
                 return self._write(type(value).__name__, os.fsencode(value))
         reduce = cloudpickle.CloudPickler.dispatch_table.get(type(value))

@@ -7,17 +7,24 @@ what counts is the very values that it would get, and the files as it would find
 from __future__ import annotations
 
 import gc
+import glob
 import hashlib
 import itertools
 import os
+import re
 import stat
+import sys
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, Callable
 
+from wetlands_transfer.code import folders
+from wetlands_transfer.code.search_path import listing
 from wetlands_transfer.engine import ATOMS
 
 from ..residents.worker import Keep
+from .input_watch import InputWatch
+from .inputs import change_in, place_of
 
 _MAX_FILES = 100_000  # in the folders that one recipe names
 
@@ -29,6 +36,8 @@ class _Made:
         serial: Tells it from one that was made again from the same recipe.
         recipe: A digest of its factory and arguments, or None if no later program can have it.
         files: A digest of the state of the files that those name.
+        inputs: What the factory learnt from the disk by itself.
+        modules: Where each module that it may have imported was to be found among the user's folders.
         inner: The serials of the residents among them.
         left_at: When the last program that used it left.
     """
@@ -38,14 +47,20 @@ class _Made:
         self.value: Any = None
         self.recipe: str | None = None
         self.files = ""
+        self.inputs: list[tuple[str, str, str]] = []
+        self.modules: dict[str, str] = {}
         self.inner: set[str] = set()
         self.left_at = 0.0
+
+    def is_current(self, files: str) -> bool:
+        return self.files == files and not change_in(self.inputs) and self.modules == _places(self.modules)
 
 
 class LeftResidents:
     """A worker's `ResidentStore`, which outlasts its hosts."""
 
-    def __init__(self) -> None:
+    def __init__(self, watch: InputWatch) -> None:
+        self._watch = watch
         self._used: dict[str, _Made] = {}  # by the present host's key
         self._dropped: list[_Made] = []  # by the present host, as when its `main` returns
         self._left: list[_Made] = []  # by earlier hosts, in the order in which they were first used
@@ -56,7 +71,7 @@ class LeftResidents:
         made = _Made(next(self._serials), recipe.factory)
         self._identify(made, factory, values, recipe.keywords)
         alike = [each for each in self._left if made.recipe is not None and each.recipe == made.recipe]
-        if (same := next((each for each in alike if each.files == made.files), None)) is not None:
+        if (same := next((each for each in alike if each.is_current(made.files)), None)) is not None:
             self._left.remove(same)
             made = same
         else:
@@ -65,7 +80,9 @@ class LeftResidents:
             self._free([*old, *self._dropped])
             del alike, old
             self._collect()
-            made.value = make()
+            with self._watch.factory() as inputs:
+                made.value = make()
+            made.inputs, made.modules = inputs.rows, _places(self._watch.names.copy())
         self._used[recipe.id] = made
         return made.value
 
@@ -131,14 +148,36 @@ class LeftResidents:
             gc.collect()
 
 
+def _places(names: Iterable[str]) -> dict[str, str]:
+    own = [entry for entry in sys.path if isinstance(entry, str) and entry not in folders.installed]
+    return {name: place_of(name, own) for name in names}
+
+
 def _paths_among(values: list[Any]) -> list[str]:
     return [os.fsdecode(each) for each in values if isinstance(each, (str, os.PathLike)) and each != ""]
+
+
+def _paths_meant_by(texts: Iterable[str]) -> Iterator[str]:
+    """A text may also be a pattern, or how several names begin, as `ckpt` is for `ckpt.index`."""
+    stems: dict[str, set[str]] = {}
+    for text in texts:
+        local = re.sub("^file://", "", text)
+        for path in () if "\0" in text else {text, os.path.expandvars(os.path.expanduser(local))}:
+            yield path
+            if "*" in path:
+                yield from itertools.islice(glob.iglob(path), _MAX_FILES + 1)
+            folder, stem = os.path.split(path)
+            stems.setdefault(folder, set()).add(stem)
+    for folder, wanted in stems.items():
+        for name in listing(folder or os.curdir):
+            if any(name[: mark.start()] in wanted for mark in re.finditer(r"(?<=.)[.-]", name)):
+                yield os.path.join(folder, name)
 
 
 def _state_of(texts: Iterable[str]) -> str:
     """A digest of the files and folders that any of the texts name, with all that is in those folders."""
     digest, seen = hashlib.sha256(), set()
-    waiting = [path for text in sorted(texts) for path in dict.fromkeys((text, os.path.expanduser(text)))]
+    waiting = sorted({*_paths_meant_by(texts)})
     while waiting:
         try:
             status = os.stat(path := waiting.pop())

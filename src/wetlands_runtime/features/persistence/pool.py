@@ -12,7 +12,7 @@ from typing import Any
 # ruff: noqa: E402 - what is imported below does not exist on Windows
 assert sys.platform != "win32"
 
-from wetlands_transfer.code import classes
+from wetlands_transfer.code import classes, search_path
 from wetlands_transfer.code.file_versions import checksum_if_there
 from wetlands_transfer.engine import warn_once
 
@@ -24,6 +24,7 @@ from ...processes.spawning import absolute
 from ...provision.installation import Installation
 from ...worker.main import CONNECTION_VARIABLE
 from . import fitting, kept_worker, stopping, waiting
+from .inputs import change_in, place_of
 from .kept_worker import KeptWorker
 from .option import Persistence
 
@@ -46,11 +47,31 @@ class _FirstCall(Attachment):
     def before_send(self, job: Job) -> bool:
         if (slot := job.slot) in self.slots:
             self.slots.discard(slot)
-            if any(checksum_if_there(path) != checksum for path, checksum in slot.files.copy().items()):
+            if (change := _change_for(slot)) is not None:
+                _log.info("An adopted worker of %s is replaced: %s.", job.pool.label, change)
                 with job.pool.lock:
                     if slot.job is job:
                         slot.retire()  # and the pool gives the job to another worker
         return True
+
+
+def _change_for(slot: Slot) -> str | None:
+    """Since the launch, this program may have written files, changed directory or added to `sys.path`."""
+    for path, checksum in slot.files.copy().items():
+        if checksum_if_there(path) != checksum:
+            return f"{path} has changed"
+    about = worker.about if isinstance(worker := slot.worker, KeptWorker) else {}
+    if "inputs" not in about:  # it has been replaced already
+        return None
+    before, now = about["note"]["folders"], _own_folders()
+    for name in about["names"] if before != now else ():
+        if place_of(name, now) != place_of(name, before):
+            return f"this program has another module {name}"
+    return change_in(about["inputs"])
+
+
+def _own_folders() -> list[str]:
+    return search_path.read(entry for entry in sys.path if isinstance(entry, str)).own
 
 
 class PersistentPool(LocalPool):
@@ -129,10 +150,21 @@ class PersistentPool(LocalPool):
             "note": {
                 "modules": [*slot.modules],
                 "files": dict(slot.files),
+                "folders": self._folders_of(slot),
                 "job_count": slot.job_count,
                 "freed_at": slot.freed_at,
             },
         }
+
+    def _folders_of(self, slot: Slot) -> list[str]:
+        """The user's folders along which the worker's modules were imported."""
+        if (
+            slot in self.first_call.slots
+            and isinstance(slot.worker, KeptWorker)
+            and slot.worker.about["note"]
+        ):
+            return list(slot.worker.about["note"]["folders"])
+        return _own_folders()
 
     def _adopt(self, slot: Slot) -> tuple[kept_worker.Ends, Any, Any] | None:
         variables = {name: self.variables[slot.index].get(name) for name in fitting.CHANGING_VARIABLES}
