@@ -56,8 +56,10 @@ class WorkerState:
     def enter_directory(self, directory: str | None) -> None:
         self.module_count = len(sys.modules)
         if directory is not None and self.is_process:
-            try:  # noqa: SIM105 - suppress is slower than the call
-                os.chdir(directory)
+            try:
+                # On Windows a change is slow, and the current directory cannot have been replaced.
+                if sys.platform != "win32" or os.getcwd() != directory:
+                    os.chdir(directory)
             except OSError:
                 pass
 

@@ -192,9 +192,10 @@ def test_a_call_may_wait_behind_a_stream_that_someone_else_is_consuming(env, imp
     thread.join()
 
 
-def test_a_paused_stream_is_not_a_silent_worker(env):
+def test_a_paused_stream_is_not_a_silent_worker(env, tmp_path):
+    (tmp_path / "two.py").write_text("def numbers():\n    yield from range(2)")  # no import that takes time
     env.launch(worker_timeout=1)
-    stream = env.stream(GENERATORS, "numbers", 2)
+    stream = env.stream(tmp_path / "two.py", "numbers")
     next(stream)
     time.sleep(1.3)
     assert list(stream) == [1]
