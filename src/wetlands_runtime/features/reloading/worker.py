@@ -85,6 +85,7 @@ class _ImportWatch:
         task = self.task
         if task is None or not task.is_open or task.connection.is_forked:
             return None
+        path = next((origin for origin, here in moved.items() if here == path), path)  # the host's
         task.send(Importing(path))
         frame = task.connection.take(
             task.id, lambda answer: type(answer) is MapsText and answer.path == path, lambda: not task.is_open
@@ -111,5 +112,4 @@ def attach(task: RunningTask, is_in_map: bool, _: object) -> ContextManager[None
     while watch.texts:  # only now, since on a cluster it is the call that says where the files are
         path, text = watch.texts.popitem()
         source_file(os.path.realpath(moved.get(path, path))).held = text
-    # On another machine, the files are copies that no edit reaches while a call runs.
-    return _asking(watch, task) if is_in_map and not task.connection.is_remote else None
+    return _asking(watch, task) if is_in_map else None
