@@ -27,6 +27,7 @@ from . import fitting, kept_worker, stopping, waiting
 from .inputs import change_in, place_of
 from .kept_worker import KeptWorker
 from .option import Persistence
+from .sources import drop_compiled
 
 _UPKEEP_SECONDS = 5.0
 _CONNECTION = f"{__package__}.connection:LastingConnection"
@@ -57,9 +58,11 @@ class _FirstCall(Attachment):
 
 def _change_for(slot: Slot) -> str | None:
     """Since the launch, this program may have written files, changed directory or added to `sys.path`."""
-    for path, checksum in slot.files.copy().items():
-        if checksum_if_there(path) != checksum:
-            return f"{path} has changed"
+    if edited := [
+        path for path, checksum in slot.files.copy().items() if checksum_if_there(path) != checksum
+    ]:
+        drop_compiled(edited)
+        return f"{edited[0]} has changed"
     about = worker.about if isinstance(worker := slot.worker, KeptWorker) else {}
     if "inputs" not in about:  # it has been replaced already
         return None

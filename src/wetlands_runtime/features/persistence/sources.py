@@ -7,7 +7,9 @@ while the first host still ran. A user's file is judged by its content, and any 
 from __future__ import annotations
 
 import contextlib
+import glob
 import importlib.machinery
+import importlib.util
 import os
 import sys
 import time
@@ -56,12 +58,13 @@ class ImportedSources:
 
     def change(self) -> str | None:
         """What is different now, if anything is."""
+        changed = [path for path, state in self._states.copy().items() if _state_of(path) != state]
+        drop_compiled(changed)
         if self._installed() != self._packages:
             return "the environment's packages have changed"
         for path, target in self._targets.items():
             if target is not None and os.path.realpath(path) != target:
                 return f"{path} leads to another file"
-        changed = (path for path, state in self._states.copy().items() if _state_of(path) != state)
         return next((f"{path} has changed" for path in changed), None)
 
     def _note(self, path: Any) -> None:
@@ -81,6 +84,18 @@ class ImportedSources:
                     elif is_all_packages and name != "__pycache__":
                         found.append(name)
         return found
+
+
+def drop_compiled(paths: list[str]) -> None:
+    """A new worker would trust the old compiled code of an edited file that has kept its size and time."""
+    for path in paths:
+        if path.endswith(".py") and is_users(path):
+            stem = os.path.basename(path)[: -len(".py")]
+            beside = os.path.join(os.path.dirname(path), "__pycache__")
+            for folder in {beside, os.path.dirname(importlib.util.cache_from_source(path))}:
+                for cache in glob.glob(glob.escape(os.path.join(folder, stem)) + ".*.pyc"):
+                    with contextlib.suppress(OSError):
+                        os.remove(cache)
 
 
 def _state_of(path: str) -> object:

@@ -25,9 +25,11 @@ def files(programs):
 
 
 @pytest.mark.parametrize("name", ["seg.py", "helper.py"])
-def test_an_edit_that_keeps_the_files_size_and_time(programs, name):
-    pid, _ = programs.run(ASK)
+def test_an_edit_that_keeps_the_files_size_and_time(programs, name, monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     path = programs.folder / name
+    os.utime(path, (1e9, 1e9))  # so old that its compiled code is kept
+    pid, _ = programs.run(ASK)
     status = path.stat()
     path.write_text(path.read_text().replace("= 1", "= 2").replace("(), helper.VALUE", "(),-helper.VALUE"))
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
