@@ -71,11 +71,11 @@ class RunningTask:
         return function, values
 
     def invoke(self, function: Any, values: list[Any], extra: Any = None, handled: Any = None) -> Any:
-        """Call the function, with `extra` keywords too. Its handle acts on `handled`, if given."""
+        """Call the function, with `extra` keywords too. Its handle acts on `handled`, unless False."""
         for step in self.steps:
             function, values = step(function, values)
         values, kwargs = split(values, self.call.keywords) if self.call.keywords else (values, {})
-        handle = None if self.call.like_local else RemoteTaskHandle(handled or self)
+        handle = None if handled is False or self.call.like_local else RemoteTaskHandle(handled or self)
         return targets.call(function, values, {**kwargs, **extra} if extra else kwargs, handle)
 
     def check_result(self, result: Any) -> None:

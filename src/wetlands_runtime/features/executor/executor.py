@@ -18,6 +18,7 @@ from concurrent.futures import CancelledError, Future
 from typing import Any, Callable, TypeVar
 
 from wetlands_transfer import TransferError
+from wetlands_transfer.engine import ATOMS
 from wetlands_transfer.system import forks
 
 from ...background import on_main_thread
@@ -193,6 +194,9 @@ def _refused(error: TransferError) -> Future[Any]:
 def _results(feeder: Feeder, deadline: float | None) -> Iterator[Any]:
     try:
         while (results := feeder.take(deadline)) is not None:
+            if ATOMS.issuperset(map(type, results)):
+                yield from results
+                continue
             results.reverse()
             while results:
                 if type(results[-1]) is not ItemError:

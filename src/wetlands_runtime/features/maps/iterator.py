@@ -44,6 +44,7 @@ class MapIterator(Iterator[T]):
         self._timeout, self._returns_errors = timeout, return_exceptions
         self._owner: object = options.source  # its workers stay until the last result has been taken
         self._ready: collections.deque[Any] = collections.deque()
+        self._plain: collections.deque[T] = collections.deque()  # before those, and quick to hand out
         self._count = 0
         self._turn = threading.RLock()  # for threads that share the iterator; the pool never takes it
         self._bar: Any = None
@@ -62,15 +63,19 @@ class MapIterator(Iterator[T]):
 
     def __repr__(self) -> str:
         total = f" of {self._total:,}" if self._total else ""
-        given = self._count - len(self._ready)
+        given = self._count - len(self._ready) - len(self._plain)
         return f"<map of {self._name}: {given:,}{total} results given{', closed' * self._feeder.is_closed}>"
 
     def __next__(self) -> T:
         ready = self._ready
         try:
+            if self._plain:
+                return self._plain.popleft()
             with self._turn:
                 if not ready and not self._take():
                     raise StopIteration
+                if self._plain:
+                    return self._plain.popleft()
                 result = ready.popleft()
                 if type(result) is ItemError and not (self._returns_errors and result.of_item):
                     self._feeder.is_paused = True
@@ -98,7 +103,9 @@ class MapIterator(Iterator[T]):
         if results is None:
             self.close()
             return False
-        self._ready += results
+        split = 0 if ItemError in map(type, results) else -1
+        self._ready += results[split:]
+        self._plain += results[:split]
         self._count += len(results)
         if self._bar is not None:
             self._bar.update(len(results))
@@ -106,8 +113,9 @@ class MapIterator(Iterator[T]):
 
     def _close(self, grace: float | None) -> None:
         self._feeder.close(grace)
-        self._count, self._owner = self._count - len(self._ready), None
+        self._count, self._owner = self._count - len(self._ready) - len(self._plain), None
         self._ready.clear()
+        self._plain.clear()
         if self._bar is not None:
             self._bar.close()
 

@@ -59,8 +59,9 @@ class HostPipes:
     def take_entries(self) -> list[Any]:
         """The results that have been written since the last time."""
         data, at, entries = self._rest + _read(self._ends[1]), 0, []
-        while at + 2 <= len(data) and (stop := at + 2 + data[at] + 256 * data[at + 1]) <= len(data):
-            entries.append(pickle.loads(data[at + 2 : stop]))
+        size, loads = len(data), pickle.loads
+        while at + 1 < size and (stop := at + 2 + data[at] + 256 * data[at + 1]) <= size:
+            entries.append(loads(data[at + 2 : stop]))
             at = stop
         self._rest = data[at:]
         return entries

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import sys
 import time
 from collections.abc import Sequence
 from typing import Any
 
 from wetlands_transfer.engine import ATOMS, is_small_and_plain, plain_parcel
+from wetlands_transfer.system import forks
 
+from ...worker import targets
 from ...worker.host_connection import HostGone
 from ...worker.running_task import Packed, RunningTask
 from .batch import SMALL_BYTES, Parceled, Raised, Withdrawn, from_blobs, leaves_containers_inline, to_blobs
@@ -48,7 +51,8 @@ class _Items:
     def __init__(self, task: RunningTask, function: Any, entries: list[Any], spreads: bool) -> None:
         self._task, self._function, self._spreads = task, function, spreads
         self._left = entries[::-1]
-        call = task.call
+        self._pid, call = forks.pid, task.call
+        self._wants_handle = not call.like_local and targets.task_parameter(function) is not None
         self._is_inline = leaves_containers_inline(
             task.result.table, call.result_transfer, call.default_transfer
         )
@@ -78,22 +82,35 @@ class _Items:
                 return []
 
     def _next(self) -> Any:
-        task, item = self._task, _ItemTask(self._task)
+        """This is the whole cost of a small item, so it does only what that item needs."""
+        task, item = self._task, self._wants_handle and _ItemTask(self._task)
         entry = contextvars.copy_context().run(self._run, item)
-        if task.is_canceled and not task.is_asked_to_stop():  # by a resident's factory, for this item
-            task.is_canceled, item.is_canceled = False, True
         if self._left:
+            if len(sys.modules) != task.worker.module_count:
+                task.worker.use_allocator()
             task.worker.enter_directory(task.call.directory)
-            task.worker.use_allocator()
-        return Withdrawn() if item.is_canceled else entry
+        if task.is_canceled and not task.is_asked_to_stop():  # by a resident's factory, for this item
+            task.is_canceled = False
+            return Withdrawn()
+        return Withdrawn() if item and item.is_canceled else entry
 
-    def _run(self, item: _ItemTask) -> Any:
-        task = self._task
+    def _run(self, item: Any) -> Any:
+        task, entry = self._task, self._left.pop()
         try:
-            result = task.invoke(self._function, self._arguments_of(self._left.pop()), None, item)
-            task.check_result(result)
-            if type(result) in ATOMS or item.is_canceled:
+            values = (
+                task.unpack(entry.blobs)
+                if type(entry) is Parceled
+                else [*entry]
+                if self._spreads
+                else [entry]
+            )
+            result = task.invoke(self._function, values, None, item)
+            del entry, values
+            if type(result) in ATOMS and task.pending_error is None and forks.pid == self._pid:
                 return result
+            task.check_result(result)
+            if item and item.is_canceled:
+                return None
             if self._is_inline and is_small_and_plain(result):
                 return Parceled(plain_parcel([result]))
             name = task.call.result_transfer
@@ -105,8 +122,3 @@ class _Items:
         except BaseException as error:
             errors, blobs = task.describe(error)
             return Raised(blobs, errors)
-
-    def _arguments_of(self, entry: Any) -> list[Any]:
-        if type(entry) is Parceled:
-            return self._task.unpack(entry.blobs)
-        return [*entry] if self._spreads else [entry]
