@@ -9,6 +9,7 @@ static void copy_plainly(char *target, const char *source, size_t size) {
 }
 
 #ifdef __x86_64__
+#include <cpuid.h>
 #include <immintrin.h>
 
 #define LINE 64
@@ -27,11 +28,22 @@ static void copy_plainly(char *target, const char *source, size_t size) {
 
 STREAMING(stream_with_avx2, "avx2", __m256i, _mm256_loadu_si256, _mm256_stream_si256)
 STREAMING(stream_with_sse2, "sse2", __m128i, _mm_loadu_si128, _mm_stream_si128)
+
+static int has_avx2;
+
+/* Built by Zig, as the published wheels are, __builtin_cpu_supports does not find AVX2. */
+__attribute__((constructor)) static void find_avx2(void) {
+    unsigned a, b, c, d;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE) || !(c & bit_AVX))
+        return;
+    __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    int system_saves_the_registers = (a & 6) == 6;
+    has_avx2 = system_saves_the_registers && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
+}
 #endif
 
 static Work best(const char **name) {
 #ifdef __x86_64__
-    int has_avx2 = __builtin_cpu_supports("avx2");
     *name = has_avx2 ? "AVX2" : "SSE2";
     return has_avx2 ? stream_with_avx2 : stream_with_sse2;
 #else

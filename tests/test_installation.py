@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 import uv
@@ -72,6 +73,9 @@ def test_the_wheels_native_part_passes_the_allocators_tests(wheel, tmp_path):
         archive.extractall(tmp_path)
     program = "import wetlands_transfer; print(wetlands_transfer.__file__)"
     assert run(sys.executable, "-c", program, cwd=ROOT, PYTHONPATH=str(tmp_path)).startswith(str(tmp_path))
+    program = "from wetlands_transfer.memory import native; print(native.load().instructions().decode())"
+    instructions = run(sys.executable, "-c", program, cwd=ROOT, PYTHONPATH=str(tmp_path))
+    assert ("AVX2" in instructions) == (" avx2" in Path("/proc/cpuinfo").read_text())
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tier=quick", "--one-case"]
     assert " passed" in run(*command, "tests/transfer/memory", cwd=ROOT, PYTHONPATH=str(tmp_path))
 
