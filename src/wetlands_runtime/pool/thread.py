@@ -28,7 +28,7 @@ class WorkerThread:
         self._runner.worker.table = lambda: table
 
     def flush_output(self) -> None:
-        """Do nothing, because a thread prints straight to the host's streams."""
+        """Do nothing, because a thread prints where the host does."""
 
     def kill(self) -> None:
         """Abandon the thread, which ends when its function next returns or reports."""
