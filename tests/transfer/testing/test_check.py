@@ -1,5 +1,6 @@
 """`check_strategy` passes the built-in strategies, and catches each way of breaking the contract."""
 
+import collections
 import dataclasses
 import io
 import os
@@ -177,9 +178,12 @@ def test_a_leak_outside_the_temporary_folder_is_caught(tmp_path):
         check_strategy(LeavesFiles(str(tmp_path)), [IMAGE])
 
 
+Pair = collections.namedtuple("Pair", "image mask")
+
+
 @pytest.mark.parametrize(
     "one",
-    [np.ones((2, 3)), np.ones(()), {"image": np.ones(2)}, b"bytes", np.ones(2).flat, np.linalg.svd([[1]])],
+    [np.ones((2, 3)), np.ones(()), {"image": np.ones(2)}, b"bytes", np.ones(2).flat, Pair(1, 2)],
 )
 def test_one_sample_in_place_of_a_list_is_refused(one):
     with pytest.raises(TypeError, match=r"values is one .* Put it in a list"):
