@@ -43,13 +43,13 @@ class Consumer(NamedTuple):
             return None
 
 
-def _blocking(future: Any, waits: Mapping[Any, list[Job]]) -> list[Job] | None:
+def _blocking(future: Any, waits: Mapping[Any, list[Job]], above: tuple[Any, ...] = ()) -> list[Job] | None:
     if future in waits or isinstance(future, concurrent.futures.Future):
         return waits.get(future) or waits.get(getattr(future, "task_state", None))
     found: list[Job] = []
     for each in _awaited_by(future, waits):
-        if not each.done():
-            if (jobs := _blocking(each, waits)) is None:
+        if not each.done() and each not in above:  # shield also names the task that waits for it
+            if (jobs := _blocking(each, waits, (*above, future))) is None:
                 return None
             found += jobs
     return found or None
