@@ -8,7 +8,7 @@ from timing import duration, in_turn
 
 from wetlands_runtime import EnvironmentManager
 
-ROUNDS = 3000
+ROUNDS, CALLS = 30, 100
 LEVELS = {"low": 0.2, "high": 0.8}
 
 
@@ -35,9 +35,10 @@ def rows(env, path, where):
         level(name)
 
     def seconds(call):
-        taken, result = timed(call)
-        check(result is None)
-        return taken
+        call()  # a worker first changes to this call's project, which is not what is compared here
+        taken, results = timed(lambda: [call() for _ in range(CALLS)])
+        check(results == [None] * CALLS)
+        return taken / CALLS
 
     by_name, *ours = in_turn(
         ROUNDS,

@@ -17,6 +17,7 @@ from types import ModuleType
 from typing import Any
 
 from ..system import locks
+from ..system.imports import ForEachSetOfModules
 from .search_path import is_inside, listing, site_above
 
 APART = "_wetlands_"  # starts the name of a module whose own name is taken
@@ -202,6 +203,7 @@ def _others_modules() -> dict[str, ModuleType]:
     return {name: loaded[name] for name in loaded.keys() - _environments}
 
 
+@ForEachSetOfModules
 def _owners() -> dict[str, str | None]:
     """The folder of each top-level name. A package that failed to import may have left modules behind."""
     loaded = _others_modules()

@@ -13,6 +13,7 @@ import sys
 from types import ModuleType
 
 from ..notices import warn_once
+from ..system.imports import ForEachSetOfModules
 from .edits import checksum_if_current
 from .file_versions import source_file
 from .locations import hosts_file, users_file
@@ -74,12 +75,10 @@ class LoadedFiles:
     def note_imports(self, called_at: int) -> None:
         """Watch what has been imported by the call that began then."""
         self.module_count = len(sys.modules)
-        for module in list(sys.modules.values()):
-            file = _file_of(module)
+        for file, module in _outside_packages():
             if file not in self._passed:
                 self._passed.add(file)
-                if "site-packages" not in file:
-                    self._watch(module, called_at)
+                self._watch(module, called_at)
 
     def check(self, called: str, called_at: int) -> None:
         """Warn of what is stale, for a call to a module that has been loaded: a path, a name or neither."""
@@ -132,6 +131,13 @@ def mixed_code_warnings(label: str, first: dict[str, int], news: dict[str, int])
         for path, checksum in news.items()
         if first.setdefault(path, checksum) != checksum
     ]
+
+
+@ForEachSetOfModules
+def _outside_packages() -> list[tuple[str, ModuleType]]:
+    """The modules that may be the user's, with their files."""
+    files = [(_file_of(module), module) for module in list(sys.modules.values())]
+    return [(file, module) for file, module in files if "site-packages" not in file]
 
 
 def _file_of(module: object) -> str:
