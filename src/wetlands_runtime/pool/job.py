@@ -149,7 +149,8 @@ class Job:
                     self._blobs = pack(self.packer)
                     if self.attachments or self.packer.borrowed:
                         self._pack_attachments()
-                    self.note(self.packer.records)
+                    if self.packer.records:
+                        self.note(self.packer.records)
                     self.is_captured = True
 
     def adopt(self, packer: Packer) -> None:
@@ -251,8 +252,10 @@ class Job:
             self._would_not_open = True
             raise
         finally:
-            self.result_bytes += len(blobs[0]) + sum([record.nbytes for record in records])
-            self.note(records, of_output=of_output)
+            self.result_bytes += len(blobs[0])
+            if records:
+                self.result_bytes += sum([record.nbytes for record in records])
+                self.note(records, of_output=of_output)
 
     def open_midway(self, blobs: Sequence[Any], needs_release: bool) -> Outcome:
         """Unpack a value that comes before the result, or return the error that prevents it."""

@@ -226,8 +226,11 @@ class Pool(abc.ABC, Generic[S]):
     # Under the lock. A subclass may choose differently.
 
     def idle_slot(self, job: Job) -> S | None:
-        idle = [slot for slot in self.slots if slot.is_ready and slot.job is None]
-        return max(idle, key=lambda slot: slot.warmth(job)) if len(idle) > 1 else idle[0] if idle else None
+        best, warmest = None, (0, False, -1.0)
+        for slot in self.slots:
+            if slot.is_ready and slot.job is None and (warmth := slot.warmth(job)) > warmest:
+                best, warmest = slot, warmth
+        return best
 
     def spare_slot(self, job: Job) -> S | None:
         """An idle slot that no queued job is about to get."""
@@ -325,7 +328,8 @@ class Pool(abc.ABC, Generic[S]):
             with job.lock:
                 if job.lifecycle.phase is not Phase.ASSIGNED or slot.job is not job:
                     return None
-                job.capture()
+                if not job.is_captured:
+                    job.capture()
                 job.slot, lost = slot, slot.lost
                 if not job.terms.is_upkeep:
                     slot.send_table(job.packer.snapshot.for_receiver(), self.peer)

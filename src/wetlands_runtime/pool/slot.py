@@ -68,7 +68,7 @@ class Slot:
 
     def warmth(self, job: Job) -> tuple[int, bool, float]:
         """Rank the slot for a job: by what the job `wants`, then by its module, then by the last use."""
-        return len(job.wants & self.has), job.call.module in self.modules, self.freed_at
+        return len(job.wants and job.wants & self.has), job.call.module in self.modules, self.freed_at
 
     def send(self, message: Message, task: int = 0, blobs: Sequence[Any] = ()) -> None:
         """This never waits. If the worker has gone, its supervisor will notice."""
@@ -85,7 +85,7 @@ class Slot:
 
     def send_table(self, table: Table, peer: Peer) -> None:
         """Give the worker the strategies of its next call, unless it has them."""
-        if not table.same_as(self._table):
+        if table is not self._table and not table.same_as(self._table):
             self._table = None
             use = getattr(self.worker, "use", None)  # a worker on one of our threads
             blobs = [describe(table, peer)] if use is None else use(table) or []

@@ -90,7 +90,7 @@ class TaskState:
             if self.status is not TaskStatus.PENDING:
                 return
             self.status = TaskStatus.RUNNING
-            queues = self._put(TaskEventType.STARTED)
+            queues = self._put(TaskEventType.STARTED) if self._queues else []
         for queue in queues:
             run_whole(queue.announce)  # this may be the caller's thread
 
@@ -120,7 +120,7 @@ class TaskState:
             else:
                 self.result = value
             self.status, self.ending = status, _ENDINGS[status]
-            queues, self._queues = self._put(self.ending), []
+            queues, self._queues = self._put(self.ending) if self._queues else [], []
         for queue in queues:
             queue.announce()
         self.done.set()

@@ -79,9 +79,10 @@ class Channel:
         head, total = protocol.encode(message, task, blobs)
         pieces = [b"".join((head, *blobs))] if total < SMALL_BYTES else [head, *blobs]
         with self._send_lock:
-            if self._outbox is None:
-                return self._write(pieces)
             try:
+                if self._outbox is None:
+                    is_small = len(pieces) == 1
+                    return self._socket.sendall(pieces[0], _NO_SIGNAL) if is_small else self._write(pieces)
                 if len(pieces) == 1 and not self._outbox.frames:
                     pieces[0] = pieces[0][self._send_at_once(pieces[0]) :]
                 if pieces[0]:

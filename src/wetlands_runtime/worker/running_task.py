@@ -117,7 +117,8 @@ class RunningTask:
             self.worker.enter_directory(directory)
             self.worker.use_allocator()
         self.worker.files.check(module, self.began_at)
-        self.report_files()
+        if self.worker.files.news:
+            self.report_files()
 
     def report_files(self) -> None:
         files = self.worker.files

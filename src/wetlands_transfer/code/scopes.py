@@ -23,6 +23,7 @@ _for_the_host: list[str] = []
 _began: tuple[Scope, int] | None = None  # the last scope, and `folders.changes` once it had begun
 _included: dict[str, int] = {}  # the same for those that were included
 _childrens_view: object = None  # the folders and places of the last scope that had any
+_last_path: tuple[list[Any], tuple[str, ...]] = [], ()  # the host's `sys.path`, and its strings
 _lasting: list[str] = []  # folders that every call sees
 
 
@@ -63,7 +64,12 @@ def describe(target: object, directory: str | None, *, remote: bool = False) -> 
 
     `directory` is the working directory, on which relative entries of `sys.path` depend.
     """
-    entries = tuple([entry for entry in sys.path if isinstance(entry, str)])  # `import` passes over the rest
+    global _last_path
+    path, entries = _last_path
+    if path != sys.path:
+        path = list(sys.path)
+        entries = tuple([entry for entry in path if isinstance(entry, str)])  # `import` passes over the rest
+        _last_path = path, entries
     if isinstance(target, str):
         return _describe(target, None, (), entries, directory) if target else ""
     while isinstance(target, functools.partial):

@@ -16,7 +16,7 @@ import threading
 import weakref
 from typing import Any
 
-_Lock: Any = threading.RLock
+_Lock: Any = _thread.RLock
 if sys.version_info[:2] == (3, 14):
 
     class _InterruptibleLock(_thread.RLock):  # type: ignore[misc]
