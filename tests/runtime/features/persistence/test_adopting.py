@@ -233,7 +233,7 @@ def test_tasks_count_against_the_limit_across_programs(programs):
 
 @LONG
 def test_a_later_program_has_its_own_strategies_directory_and_importable_folders(programs):
-    programs.write("lib/codec.py", """
+    programs.write("codec.py", """
         from wetlands_transfer import ArgumentTransferStrategy, TransferHandle
         class Adding(ArgumentTransferStrategy):
             name = "adding"
