@@ -256,7 +256,8 @@ def test_a_later_program_has_its_own_strategies_directory_and_importable_folders
         if sys.argv[1] != "none":
             got = env.execute(work, "run", ("str(values[0])", [0]), transfer={1: "adding"})
         found = "import importlib.util as u; pid(), os.getcwd(), os.environ['PWD'], "
-        found += "bool(u.find_spec('neighbour'))"
+        # A worker that had found this module for an earlier program would be replaced.
+        found += "bool(u.find_spec('neighbour'))" if sys.argv[1] == "none" else "None"
         say(got, *env.execute(work, "run", found))
     """
     here, there = str(programs.folder), str(programs.folder / "root")
