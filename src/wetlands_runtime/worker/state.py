@@ -50,7 +50,7 @@ class WorkerState:
         return state
 
     def use_allocator(self) -> None:
-        if self._awaits_numpy and "numpy" in sys.modules and activate_allocator():
+        if self._awaits_numpy and activate_allocator():
             self._awaits_numpy = not self.context.run(activate_allocator)
 
     def enter_directory(self, directory: str | None) -> None:
