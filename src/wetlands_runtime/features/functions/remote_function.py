@@ -68,10 +68,9 @@ class RemoteFunction(ForOneReceiver, Generic[P, R]):
                 f"env.function got {function!r}, which cannot be called. Give it a function or a class, or "
                 'two arguments such as ("seg.py", "segment"). Put @env.function below @classmethod.'
             )
-        self._sender = CallableSender(function, (type(self._env), RemoteFunction))
-        target = target_by_value(function, like_local=False)
-        self._target = target._replace(timeout=self._timeout)
-        self.__name__ = self.__qualname__ = target.name  # for a callable object, which has neither
+        self._target = target_by_value(function, like_local=False)._replace(timeout=self._timeout)
+        self._sender = CallableSender(self._target, (type(self._env), RemoteFunction))
+        self.__name__ = self.__qualname__ = self._target.name  # for a callable object, which has neither
         functools.update_wrapper(self, function, updated=())
 
     def __repr__(self) -> str:
@@ -266,4 +265,4 @@ class RemoteFunction(ForOneReceiver, Generic[P, R]):
     def _for_call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Target:
         if self._sender is None:
             return self._target
-        return self._sender.for_one_call(self._to_send(), self._launcher, (*args, *kwargs.values()))
+        return self._sender.for_one_call(self._launcher, (*args, *kwargs.values()))

@@ -36,13 +36,15 @@ class CallableSender:
     """The state that makes sending one callable quick, and keeps its module out of the workers.
 
     Args:
+        target: Its `value` is the callable.
         host_types: A module that holds an instance of one of these is never imported by a worker.
     """
 
-    def __init__(self, function: Any, host_types: tuple[type, ...]) -> None:
-        self._host_types = host_types
-        self._pickle = KeptPickle(function)
-        self._namespace = host_modules.namespace_that_defines(function)
+    def __init__(self, target: Target, host_types: tuple[type, ...]) -> None:
+        self._target, self._host_types = target, host_types
+        self._pickle = KeptPickle(target.value)
+        self._last: tuple[bytes | None, Target] = None, target
+        self._namespace = host_modules.namespace_that_defines(target.value)
         self._marked_at = (0, 0)
         if self._namespace is not None:
             host_modules.mark(self._namespace)
@@ -53,12 +55,17 @@ class CallableSender:
             host_modules.mark_imported(self._namespace, self._host_types)
             self._marked_at = (len(self._namespace), len(sys.modules))
 
-    def for_one_call(self, target: Target, source: PoolSource, arguments: Iterable[Any]) -> Target:
+    def for_one_call(self, source: PoolSource, arguments: Iterable[Any]) -> Target:
         """The target with the kept pickle, if that will do for a call with these arguments."""
+        self.mark_modules()
         if not all(map(_is_apart, arguments)):
-            return target
+            return self._target
         pickle = self._pickle.current(source.running().peer, current_table(registry), source.default_transfer)
-        return target if pickle is None else target._replace(attach=_PickledFunction(pickle).join)
+        if pickle is None:
+            return self._target
+        if (last := self._last)[0] is not pickle:
+            last = self._last = pickle, self._target._replace(attach=_PickledFunction(pickle).join)
+        return last[1]
 
 
 def _is_apart(value: Any) -> bool:

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from wetlands_transfer.code import locations, scopes
-from wetlands_transfer.encoding import kept_functions
+from wetlands_transfer.encoding.kept_functions import KeptFunction
 
 from ...worker import targets
 from ...worker.running_task import RunningTask
 from ...worker.state import current_worker
 
 
-@contextlib.contextmanager
-def use_kept(task: RunningTask, _: object, blobs: Sequence[Any]) -> Iterator[None]:
+def use_kept(task: RunningTask, _: object, blobs: Sequence[Any]) -> KeptFunction:
     """Give a call its function from a kept pickle, which is the one blob."""
-    with kept_functions.loaded(bytes(blobs[0]), task.worker.label) as function:
-        task.find = lambda: function
-        yield
+    kept = KeptFunction(bytes(blobs[0]), task.worker.label)
+    task.find = kept.get
+    return kept
 
 
 def call_named(module: str, function: str, scope: str, /, *args: Any, **kwargs: Any) -> Any:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from wetlands_transfer import ArgumentTransferStrategy, registry
@@ -48,6 +48,11 @@ CHANGES = [
     "report.__defaults__[0].append(value)",
     "report.__kwdefaults__['keyword'] = value",
     "report.note = value",
+    "report.__kwdefaults__ = {'keyword': value}",
+    "report.__dict__ = {'other': value}",
+    "settings['sizes'].reverse()",
+    "settings['sizes'].append({0}); settings['sizes'][-1].add(repr(value) == '0')",
+    "globals().pop('repr', None); globals()[f'name{len(globals())}'] = 0",
     "import json as math",
     "repr = lambda items: ascii(items) + '!'",
     "pass",
@@ -55,6 +60,7 @@ CHANGES = [
 
 
 @settings(max_examples=25)
+@example([(change, 7) for change in CHANGES])
 @given(st.lists(st.tuples(st.sampled_from(CHANGES), VALUES), max_size=8))
 def test_after_any_change_a_call_gives_what_it_gives_here(env, changes):
     script = {"__name__": "__main__"}
