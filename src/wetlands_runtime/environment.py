@@ -5,12 +5,11 @@ from __future__ import annotations
 import functools
 import os
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Callable, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Callable
 
 from wetlands_transfer import TransferHandle, registry
 from wetlands_transfer.engine import PreparedValue, current_table
@@ -20,9 +19,9 @@ from .calls.target import NO_FUNCTION, ModulePath, target_of
 from .launcher import Launcher
 from .methods.functions import FunctionMethods
 from .methods.large_images import TileMethods
-from .methods.launch_arguments import launch_options
 from .methods.many_items import MapMethods
-from .pool.options import LaunchOptions, WorkerChooser, is_count
+from .methods.workers import WorkerMethods
+from .pool.options import is_count
 from .provision.commands import Commands
 from .provision.installation import Dependencies, Installation
 from .tasks.task import Task
@@ -31,20 +30,8 @@ if TYPE_CHECKING:  # features are imported on first use
     from .features.residents.resident import Resident
     from .features.streams.stream import Stream
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def _any_workers_without_arguments(launch: F) -> F:
-    """`launch()` is content with any workers, and `launch(max_workers=1)` is not, though 1 is the default."""
-
-    @functools.wraps(launch)
-    def wrapper(self: Environment, *args: Any, **kwargs: Any) -> Any:
-        return launch(self, *args, **kwargs) if args or kwargs else getattr(self, f"_{launch.__name__}")(None)
-
-    return cast(F, wrapper)
-
-
-class Environment(FunctionMethods, MapMethods, TileMethods):
+class Environment(WorkerMethods, FunctionMethods, MapMethods, TileMethods):
     """A Python environment and its workers. Get one from an `EnvironmentManager`.
 
     Any thread may use it. A call launches the workers if they are not running. The end of a `with` block
@@ -93,123 +80,6 @@ class Environment(FunctionMethods, MapMethods, TileMethods):
 
     def __repr__(self) -> str:
         return f"<Environment {self.name!r} at {self.path}>"
-
-    # Workers.
-
-    @_any_workers_without_arguments
-    def launch(
-        self,
-        additional_activate_commands: Commands | None = None,
-        *,
-        max_workers: int = 1,
-        worker_env: Callable[[int], Mapping[str, str]] | None = None,
-        worker_timeout: float | None = None,
-        max_pending: int | None = None,
-        when_full: Literal["wait", "refuse"] = "wait",
-        choose_worker: WorkerChooser | None = None,
-        context_vars: Sequence[ContextVar[Any]] = (),
-        in_process: bool = False,
-        cluster: Any = None,
-        retries: int = 0,
-        threads: int | None = None,
-        max_tasks_per_worker: int | None = None,
-        reload: bool = False,
-        post_mortem: bool = False,
-        persistent: bool | float = False,
-    ) -> None:
-        """Start the workers, and return when they are ready.
-
-        Calling `launch` again with the same options, or with none, keeps the running workers. Different
-        options restart the workers, which is refused while there are unfinished tasks.
-
-        Args:
-            additional_activate_commands: Shell commands to run first. Workers get the variables they set.
-            max_workers: How many worker processes to keep.
-            worker_env: A function from a worker's index to a dict of extra environment variables.
-            worker_timeout: Kill a worker that says nothing for this many seconds during a task.
-            max_pending: How many tasks may wait for a worker.
-            when_full: What `submit` does beyond `max_pending`: "wait", or "refuse" with `QueueFullError`.
-            choose_worker: A function that picks an idle worker for a call: see `WorkerChooser`.
-            context_vars: Context variables whose values go with each call.
-            in_process: Run the main environment's tasks on threads, for a debugger.
-            cluster: A `distributed.Client`. Tasks then run on its nodes, with `max_workers` on each.
-            retries: How often a call runs again if its worker dies, unless the call says otherwise.
-            threads: How many threads BLAS, OpenMP and numba may use in each worker.
-            max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks.
-            reload: Replace a worker before its next call if a file of yours that it imported was edited.
-            post_mortem: When a function raises, open pdb where it raised before the call fails.
-            persistent: Adopt the workers that an earlier program left, and leave these for the next. It is
-                the seconds that they wait for that program, and True means 1800.
-
-        Raises:
-            ExecutionException: A worker could not start. The message has its standard error.
-        """
-        self._launch(launch_options(self._root, **locals()))
-
-    def _launch(self, options: LaunchOptions | None) -> None:
-        self._launcher.launch(options)
-
-    @_any_workers_without_arguments
-    def submit_launch(
-        self,
-        additional_activate_commands: Commands | None = None,
-        *,
-        max_workers: int = 1,
-        worker_env: Callable[[int], Mapping[str, str]] | None = None,
-        worker_timeout: float | None = None,
-        max_pending: int | None = None,
-        when_full: Literal["wait", "refuse"] = "wait",
-        choose_worker: WorkerChooser | None = None,
-        context_vars: Sequence[ContextVar[Any]] = (),
-        in_process: bool = False,
-        cluster: Any = None,
-        retries: int = 0,
-        threads: int | None = None,
-        max_tasks_per_worker: int | None = None,
-        reload: bool = False,
-        post_mortem: bool = False,
-        persistent: bool | float = False,
-    ) -> Task[Environment]:
-        """Launch in the background, so that a window does not freeze. It takes the arguments of `launch`.
-
-        Bad arguments raise at once. Calls that are made before the task has finished wait for it.
-
-        Returns:
-            A task whose result is this environment. Canceling it leaves none of the workers that it started.
-        """
-        return self._submit_launch(launch_options(self._root, **locals()))
-
-    def _submit_launch(self, options: LaunchOptions | None) -> Task[Environment]:
-        from .features.launching import submit_launch
-
-        return submit_launch(self._launcher, options, self)
-
-    def launched(self) -> bool:
-        """Whether the workers are running."""
-        return self._launcher.pool is not None
-
-    @property
-    def worker_count(self) -> int:
-        """How many workers are being kept: none before a launch, or after `exit`."""
-        pool = self._launcher.pool
-        return 0 if pool is None else len(pool.slots)
-
-    def exit(self) -> None:
-        """Stop the workers, fail unfinished tasks, and free prepared values. Results stay valid.
-
-        It stops persistent workers too, which the end of a `with` block or of the program leaves waiting.
-        """
-        self._launcher.exit()
-
-    def detach(self) -> None:
-        """Leave the persistent workers now, so that another program can adopt them.
-
-        Raises:
-            RuntimeError: There are unfinished tasks, or the workers were not launched as persistent.
-        """
-        from .features.persistence.option import detach
-
-        detach(self._launcher)
 
     def __enter__(self) -> Environment:
         return self

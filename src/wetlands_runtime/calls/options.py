@@ -90,8 +90,7 @@ class CallOptions:
         result_transfer: str | None = None,
         retries: int | None = 0,
     ) -> None:
-        if transfer is not None or retries is not None or target.timeout is not None:
-            check_choices(transfer, retries, target.timeout)
+        check_choices(transfer, retries, target.timeout)
         if result_transfer is None and isinstance(transfer, str):
             result_transfer = transfer
         self.source, self.target, self.transfer = source, target, transfer
@@ -146,8 +145,7 @@ class CallOptions:
         call = call or self.call
         call = call._replace(kind=kind.in_worker) if kind.in_worker else call
         packer = packer or self.new_packer(repeatable=self.terms.retries > 0)
-        has_names = self._names or call.default_transfer is not None
-        job = kind(self.pool, call, packer, pack if has_names else pack_values, self.terms)
+        job = kind(self.pool, call, packer, pack, self.terms)
         if self.attachments:
             job.attachments.update(self.attachments)
             for attachment in self.attachments.values():
