@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Optional, Union
 
 from ..calls.options import CallOptions, PoolSource, Transfer
 from ..calls.target import ModulePath, target_of
+from .advice import takes_names
 
 if TYPE_CHECKING:
     from ..features.residents.resident import Resident
@@ -21,6 +22,7 @@ class TileMethods:
 
     _launcher: PoolSource
 
+    @takes_names
     def map_tiles(
         self,
         module_path: ModulePath | Resident,
@@ -101,6 +103,7 @@ class TileMethods:
         )
         return run.run(TileJobs(options, run.image_count, args, kwargs))
 
+    @takes_names
     def submit_tiles(
         self,
         module_path: ModulePath | Resident,

@@ -9,6 +9,7 @@ from ..calls.options import CallOptions, PoolSource, Transfer
 from ..calls.target import ModulePath, target_of
 from ..pool.options import is_count
 from ..tasks.task import Task
+from .advice import takes_names
 
 if TYPE_CHECKING:
     from ..features.maps.iterator import MapIterator
@@ -20,6 +21,7 @@ class MapMethods:
 
     _launcher: PoolSource
 
+    @takes_names
     def map(
         self,
         module_path: ModulePath | Resident,
@@ -72,6 +74,7 @@ class MapMethods:
             progress=progress,
         )
 
+    @takes_names
     def map_tasks(
         self,
         module_path: ModulePath | Resident,
