@@ -16,7 +16,6 @@ import threading
 import weakref
 from typing import Any
 
-_Lock: Any = _thread.RLock
 if sys.version_info[:2] == (3, 14):
 
     class _InterruptibleLock(_thread.RLock):  # type: ignore[misc]
@@ -31,14 +30,15 @@ if sys.version_info[:2] == (3, 14):
                     self.release()
                 raise
 
-    _Lock = _InterruptibleLock
 
 _alive: set[weakref.ref[Any]] = set()
 _forget = _alive.discard
 
 
 def RLock() -> threading.RLock:
-    lock: threading.RLock = _Lock()
+    lock = threading.RLock()  # gevent and eventlet replace it with a lock that tells greenlets apart
+    if sys.version_info[:2] == (3, 14) and type(lock) is _thread.RLock:
+        lock = _InterruptibleLock()
     _alive.add(weakref.ref(lock, _forget))
     return lock
 

@@ -74,8 +74,9 @@ def _place(helpers: list[threading.Thread]) -> None:
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
             others = os.sched_getaffinity(0) - {_current_core()}
-            for helper in helpers:
-                os.sched_setaffinity(helper.native_id, others)  # type: ignore[arg-type]
+            # Under gevent or eventlet, a helper is a greenlet on this very thread.
+            for thread in {helper.native_id for helper in helpers} - {threading.get_native_id()}:
+                os.sched_setaffinity(thread, others)  # type: ignore[arg-type]
 
 
 def _roam(owner: int) -> None:
