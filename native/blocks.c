@@ -99,13 +99,21 @@ void set_idle(Block *block) {
     watch_growth();
 }
 
-/* Have the smallest array that is in use, which costs least to copy, do without its descriptor. */
+/* The newer half may yet be results of the call that is running. */
+static int is_in_older_half(const Block *block) {
+    int newer = 0;
+    EACH_BLOCK(other) newer += other->used_at >= block->used_at;
+    return newer > block_count / 2;
+}
+
+/* Have an old array that is in use do without its descriptor: the smallest, which costs least to copy. */
 static int crowd_out(void) {
     Block *found = NULL;
     EACH_BLOCK(block) {
         if (block->state != IN_USE || block->pins) continue;
-        if (!found || block->size < found->size || (block->size == found->size && block->used_at < found->used_at))
-            found = block;
+        int is_better = !found || block->size < found->size ||
+                        (block->size == found->size && block->used_at < found->used_at);
+        if (is_better && is_in_older_half(block)) found = block;
     }
     if (!found || closed_count == MAX_CLOSED) return 0;
     segment_trim(&found->segment, found->size);

@@ -94,6 +94,13 @@ def behind_a_cache(value):
     return new(value + cache[0][0], SIZE // 8)
 
 
+def beside_a_temporary_behind_larger_tiles(value):
+    cache = [new(0, SIZE // 4) for _ in range(140)]
+    array = new(value, SIZE // 8)
+    array += new(cache[0][0], SIZE // 8)
+    return array
+
+
 def before_a_cache(value):
     array = new(value, SIZE // 8)
     cache = [new(0, SIZE // 8) for _ in range(140)]
@@ -112,6 +119,7 @@ HANDED_OVER = {
     "in a dataclass": lambda value: Segmented(new(value), 3),
     "from a small np.empty": lambda value: filled(np.empty(SIZE, np.uint8), value),
     "behind a cache": behind_a_cache,
+    "behind larger tiles": beside_a_temporary_behind_larger_tiles,
 }
 COPIED = {
     "cached": keeping(lambda array: array),
