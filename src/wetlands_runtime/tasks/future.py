@@ -6,7 +6,7 @@ import collections
 import contextlib
 import threading
 from concurrent.futures import Future, InvalidStateError
-from typing import Any, Callable, TypeVar
+from typing import Callable, TypeVar
 
 from wetlands_transfer.system import locks
 
@@ -15,21 +15,6 @@ from .state import TaskControl, TaskState
 from .status import TaskStatus
 
 T = TypeVar("T")
-
-
-class _Waiters(list):  # type: ignore[type-arg]
-    """The list that `concurrent.futures.wait` and `as_completed` enter. It tells the task who is waiting."""
-
-    def __init__(self, state: TaskState) -> None:
-        self._threads = state.waiters
-
-    def append(self, waiter: Any) -> None:
-        super().append(waiter)
-        self._threads.add(threading.current_thread())
-
-    def remove(self, waiter: Any) -> None:
-        self._threads.discard(threading.current_thread())
-        super().remove(waiter)
 
 
 class TaskFuture(Future[T]):
@@ -41,7 +26,6 @@ class TaskFuture(Future[T]):
     def __init__(self, state: TaskState, control: TaskControl) -> None:
         super().__init__()
         self._condition = threading.Condition(locks.RLock())
-        self._waiters = _Waiters(state)
         self.task_state = state
         self._control = control
         self._is_claimed = False
@@ -68,12 +52,7 @@ class TaskFuture(Future[T]):
             error = self = None  # type: ignore[assignment]  # or the traceback would close a cycle
 
     def exception(self, timeout: float | None = None) -> BaseException | None:
-        state, thread = self.task_state, threading.current_thread()
-        try:
-            state.waiters.add(thread)
-            error = super().exception(timeout)
-        finally:
-            state.waiters.discard(thread)
+        state, error = self.task_state, super().exception(timeout)
         return state.exception() if error is not None and error is state.failure else error
 
     def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:

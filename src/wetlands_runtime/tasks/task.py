@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import logging
 import threading
@@ -14,6 +13,7 @@ from typing import Any, Callable, Generic, TypeVar
 
 from wetlands_transfer.engine import TransferRecord
 
+from ..background import Latch
 from ..exceptions import ExecutionException
 from .future import TaskFuture
 from .listeners import EventQueue, Listener
@@ -182,23 +182,16 @@ class Task(Generic[T]):
 
     async def events(self) -> AsyncIterator[TaskEvent]:
         """Yield each event from now on, until the last. A finished task yields only its last event."""
-        import asyncio
-
-        loop, arrived = asyncio.get_running_loop(), asyncio.Event()
-
-        def wake() -> None:
-            with contextlib.suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(arrived.set)
-
-        state, queue = self._state, EventQueue(wake)
+        state, arrival = self._state, Latch()
+        queue = EventQueue(lambda: arrival.set())  # whichever latch it is by then
         if not state.subscribe(queue) and state.ending is not None:
             queue.put(state.ending, state.progress)
         try:
             while True:
                 event = queue.take()
                 if event is None:
-                    await arrived.wait()
-                    arrived.clear()
+                    await state.wait_async(arrival)
+                    arrival = Latch()
                     continue
                 yield TaskEvent(self, event[0])
                 if event[0] is state.ending:

@@ -46,6 +46,8 @@ def test_each_way_in_which_a_thread_waits(env):
         lambda: list(env.executor().map(abs, range(9))),
         lambda: futures.wait([call(env).future]).done.pop().result(),
         lambda: next(futures.as_completed([env.executor().submit(abs, 1)])).result(),
+        lambda: list(env.map("builtins", "abs", env.map("builtins", "abs", range(99)))),
+        lambda: asyncio.run(awaited(call(env))),
         lambda: env.map_tasks("builtins", "abs", [1])[0].wait_for(),
         lambda: env.map_tiles("builtins", "abs", np.ones(4), 2),
         lambda: env.submit_tiles("builtins", "abs", np.ones(4), 2).wait_for(),
@@ -55,6 +57,42 @@ def test_each_way_in_which_a_thread_waits(env):
             with stuck():
                 wait()
         assert list(stream) == list(range(50))
+
+
+def test_each_way_of_waiting_for_another_thread(env):
+    def absolute(number=-1):
+        return env.execute("builtins", "abs", number)
+
+    def by_join():
+        task = call(env)
+        thread = threading.Thread(target=lambda: task.wait_for(check=False))
+        thread.start()
+        thread.join()
+        raise task.exception
+
+    with futures.ThreadPoolExecutor(2) as threads, held(env) as stream:
+        for wait in [
+            by_join,
+            lambda: threads.submit(lambda: threads.submit(absolute).result()).result(),
+            lambda: next(futures.as_completed([threads.submit(absolute) for _ in range(3)])).result(),
+            lambda: threads.submit(next, stream).result() + absolute(),
+        ]:
+            with stuck():
+                wait()
+        assert list(stream) == list(range(1, 50))
+
+
+def test_a_thread_that_can_still_move_is_left_alone(env):
+    with futures.ThreadPoolExecutor(2) as threads, held(env):
+        behind, elsewhere = call(env).future, threads.submit(env.execute, "builtins", "abs", -1)
+        futures.wait([behind, threads.submit(time.sleep, 0.25)], return_when=futures.FIRST_COMPLETED)
+        futures.wait([elsewhere], timeout=0.25)
+        for _ in futures.as_completed([threads.submit(int), behind]):
+            time.sleep(0.25)
+            break
+        assert not behind.done()
+        assert not elsewhere.done()
+    assert behind.result() == elsewhere.result() == 1
 
 
 @pytest.mark.parametrize("chunksize", [1, 3])
@@ -83,6 +121,15 @@ async def by_as_completed(env):
         await each
 
 
+async def by_events(env):
+    async for event in call(env).events():
+        event.task.wait_for()
+
+
+async def by_blocking_the_loop(env):
+    call(env).future.result()
+
+
 async def by_task_group(env):
     try:
         async with asyncio.TaskGroup() as group:
@@ -96,6 +143,9 @@ def test_each_way_in_which_a_coroutine_waits(env):
         by_gather,
         by_wait,
         by_as_completed,
+        by_events,
+        by_blocking_the_loop,
+        lambda env: asyncio.to_thread(env.execute, "builtins", "abs", -1),
         lambda env: asyncio.wait_for(call(env), 60),
         lambda env: asyncio.shield(call(env)),
         lambda env: asyncio.ensure_future(call(env)),
@@ -115,8 +165,9 @@ def test_each_way_in_which_a_coroutine_waits(env):
 
 def test_a_coroutine_that_can_still_move_is_left_alone(env):
     async def main():
-        async with held(env):
+        async with held(env) as stream:
             behind = asyncio.ensure_future(call(env))
+            await asyncio.gather(anext(stream))  # in an asyncio task that then ends
             await asyncio.sleep(0.4)
             await asyncio.wait(
                 [behind, asyncio.ensure_future(asyncio.sleep(0.4))], return_when="FIRST_COMPLETED"

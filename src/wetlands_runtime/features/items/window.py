@@ -21,6 +21,9 @@ from ...tasks.status import Outcome, TaskStatus
 
 T = TypeVar("T")
 
+# For the search for deadlocks: each thread that waits for a whole with no job, and the thread it depends on.
+waits_for_items: dict[threading.Thread, threading.Thread] = {}
+
 
 class JobWindow(Generic[T]):
     """Jobs that have been started and not yet taken back, each with what its owner knows of it.
@@ -69,14 +72,20 @@ class JobWindow(Generic[T]):
         self._news.put(None)
 
     @contextlib.contextmanager
-    def waiting(self) -> Iterator[None]:
-        """Inside this block, the thread counts as waiting for all the jobs, for the search for deadlocks."""
+    def waiting(self, reader: threading.Thread | None = None) -> Iterator[None]:
+        """Inside this block, the thread counts as waiting for all the jobs, for the search for deadlocks.
+
+        If there is no job until `reader` has got another item, it counts as waiting for that thread.
+        """
         thread = threading.current_thread()
         try:
             self._waiters.add(thread)
+            if reader is not None:
+                waits_for_items[thread] = reader
             yield
         finally:
             self._waiters.discard(thread)
+            waits_for_items.pop(thread, None)
 
     def cancel(self, grace: float | None, *, only_waiting: bool = False) -> None:
         controls = [*self.jobs.copy()]

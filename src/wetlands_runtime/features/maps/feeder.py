@@ -14,6 +14,7 @@ import contextvars
 import functools
 import math
 import queue
+import threading
 import time
 from collections.abc import Iterable
 from concurrent.futures import CancelledError
@@ -96,12 +97,13 @@ class Feeder:
         self._held: _Results | None = None
         self._taken, self._finished, self._produced, self._consumed = _Count(), _Count(), _Count(), _Count()
         self._delivered = 0
+        self._reader: threading.Thread | None = None
 
     def start(self) -> None:
         """Take the items on a thread, as they are needed."""
         source, scheduler = self._unstarted.pop()
         background.start("map", contextvars.copy_context().run, self._schedule, scheduler)
-        background.start("items", contextvars.copy_context().run, self._read, source)
+        self._reader = background.start("items", contextvars.copy_context().run, self._read, source)
 
     def start_with_all(self) -> None:
         """Take and capture all the items now."""
@@ -125,8 +127,9 @@ class Feeder:
             self._wake_both()
         while not (self._has_ended or self.is_closed):
             left = WAIT_SLICE if deadline is None else min(WAIT_SLICE, deadline - time.monotonic())
+            reader = self._reader if self._taken.units == self._finished.units else None
             try:
-                with self._window.waiting() if self._out.empty() else contextlib.nullcontext():
+                with self._window.waiting(reader) if self._out.empty() else contextlib.nullcontext():
                     self._held = self._out.get(timeout=max(left, 0))
             except queue.Empty:
                 if deadline is not None and any(c.job.is_clock_stopped() for c in self._window.jobs.copy()):

@@ -1,61 +1,102 @@
 """Find what a stream's consumer is waiting for.
 
 A thread or an asyncio task that waits for a job says so. One that waits through `gather`, `wait`, a task
-group or a wrapped future does not, and asyncio has no public way to ask. So this looks into asyncio's
-objects, and takes anything that it does not understand for a consumer that can still move.
+group, a future or another thread does not, and there is no public way to ask. So this looks into the standard
+library's objects, and takes anything that it does not understand for a consumer that can still move.
 """
 
 from __future__ import annotations
 
+import collections
 import concurrent.futures
+import functools
 import threading
-import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from wetlands_transfer.system.imports import imported
 
 from ...pool.job import Job
+from ...tasks.future import TaskFuture
+from ..items.window import waits_for_items
+from . import threads
 
 
 class Consumer(NamedTuple):
-    """A thread, or one asyncio task on it, and when it asked for something."""
+    """A thread, or one asyncio task on it."""
 
     thread: threading.Thread
     coroutine: Any
-    asked_at: float
 
     @classmethod
     def current(cls) -> Consumer:
         asyncio = imported("asyncio")
         is_async = asyncio and asyncio._get_running_loop()
-        return cls(threading.current_thread(), is_async and asyncio.current_task(), time.monotonic())
+        return cls(threading.current_thread(), is_async and asyncio.current_task())
 
-    def blocking_jobs(self, waits: Mapping[Any, list[Job]]) -> list[Job] | None:
-        """The jobs that keep it from moving, or None if it can. `waits` has them by waiter and by state."""
-        if self.thread in waits:
-            return waits[self.thread]
-        if not self.thread.is_alive() or (self.coroutine and self.coroutine.done()):
+    def has_ended(self) -> bool:
+        return not self.thread.is_alive() or bool(self.coroutine and self.coroutine.done())
+
+
+class Waits:
+    """Who is held up by some jobs that cannot start, at one moment."""
+
+    def __init__(self, jobs: Iterable[Job]) -> None:
+        # By each waiter, and by the id of each set of waiters, which a task shares with its jobs.
+        self._jobs: dict[Any, list[Job]] = collections.defaultdict(list)
+        for job in jobs:
+            for waiter in (id(job.state.waiters), *job.state.waiters.copy()):
+                self._jobs[waiter].append(job)
+
+    def of_stream(self, last: Consumer, opener: Consumer) -> list[Job] | None:
+        """The jobs that keep a stream from being used, or None if it can be.
+
+        A thread or an asyncio task that took one step and has finished did that for the stream's opener.
+        """
+        consumer = opener if last.has_ended() or threads.is_idle_in_a_pool(last.thread) else last
+        if consumer.has_ended():
             return []
+        if consumer.coroutine:  # a wait that blocks its event loop holds it too
+            return self._of_blocked_loop(consumer.thread) or self.of(consumer.coroutine)
+        return self.of(consumer.thread)
+
+    def of(self, waiter: Any) -> list[Job] | None:
+        """The jobs that keep a thread or a future from moving, or None if it can."""
         try:
-            return _blocking(self.coroutine, waits) if self.coroutine else None
-        except Exception:  # it has moved while we looked, or asyncio is not as we know it
+            return self._blocking(waiter, ())
+        except Exception:  # it has moved while we looked, or the standard library is not as we know it
             return None
 
+    def _of_blocked_loop(self, thread: threading.Thread) -> list[Job] | None:
+        return self.of(thread) if thread in self._jobs or not threads.is_in_event_loop(thread) else None
 
-def _blocking(future: Any, waits: Mapping[Any, list[Job]], above: tuple[Any, ...] = ()) -> list[Job] | None:
-    if future in waits or isinstance(future, concurrent.futures.Future):
-        return waits.get(future) or waits.get(getattr(future, "task_state", None))
-    found: list[Job] = []
-    for each in _awaited_by(future, waits):
-        if not each.done() and each not in above:  # shield also names the task that waits for it
-            if (jobs := _blocking(each, waits, (*above, future))) is None:
-                return None
-            found += jobs
-    return found or None
+    def _blocking(self, waiter: Any, above: Sequence[Any]) -> list[Job] | None:
+        if waiter in self._jobs:
+            return self._jobs[waiter]
+        if isinstance(waiter, TaskFuture):
+            return self._jobs.get(id(waiter.task_state.waiters))
+        found: list[Job] = []
+        for each in self._awaited_by(waiter):
+            is_done = not isinstance(each, threading.Thread) and each.done()
+            if not is_done and each not in above:  # shield also names the task that waits for it
+                if (jobs := self._blocking(each, (*above, waiter))) is None:
+                    return None
+                found += jobs
+        return found or None
+
+    def _awaited_by(self, waiter: Any) -> list[Any]:
+        if isinstance(waiter, threading.Thread):
+            return [waits_for_items[waiter]] if waiter in waits_for_items else threads.awaited_by(waiter)
+        if isinstance(waiter, concurrent.futures.Future):
+            return self._runners.get(waiter, [])
+        return _awaited_in_asyncio(waiter, self._jobs)
+
+    @functools.cached_property
+    def _runners(self) -> dict[Any, list[threading.Thread]]:
+        return threads.runners()
 
 
-def _awaited_by(future: Any, waiters: Iterable[Any]) -> list[Any]:
+def _awaited_in_asyncio(future: Any, waiters: Iterable[Any]) -> list[Any]:
     import asyncio
 
     if children := getattr(future, "_children", None):  # gather

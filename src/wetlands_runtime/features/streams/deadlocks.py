@@ -7,8 +7,8 @@ all pools, for as long as any stream is open, so those who wait need not look.
 
 from __future__ import annotations
 
-import collections
 import contextlib
+import threading
 import time
 from typing import Any
 
@@ -21,10 +21,11 @@ from ...pool.job import Job
 from ...pool.pool import Pool
 from ...tasks.phases import Event
 from ...tasks.state import failed
+from .consumers import Waits
 from .job import StreamJob
 
 _TICK_SECONDS = 0.2
-_WARN_SECONDS = 20.0  # a consumer may be waiting in a way that we cannot see, such as for another thread
+_WARN_SECONDS = 20.0  # a consumer may be waiting in a way that we cannot see, such as on a queue
 _ADVICE = "Close a stream first, or launch with a larger max_workers."
 
 
@@ -53,7 +54,7 @@ class _DeadlockWatch:
             self._changed.notify()
 
     def _run(self) -> None:
-        pause = _TICK_SECONDS
+        pause, costs = _TICK_SECONDS, [0.0]
         while True:
             self._changed.wait(pause)
             with self._lock:
@@ -62,7 +63,8 @@ class _DeadlockWatch:
                     return
             started = time.thread_time()
             self._look({job.pool for job in self._streams.copy()}, pause)
-            pause = max(_TICK_SECONDS, 100 * (time.thread_time() - started))
+            costs = [costs[-1], time.thread_time() - started]  # a garbage collection may be in one of them
+            pause = max(_TICK_SECONDS, 100 * min(costs))
 
     def _look(self, pools: set[Pool[Any]], pause: float) -> None:
         now = time.monotonic()
@@ -71,14 +73,10 @@ class _DeadlockWatch:
         stuck = _stuck_jobs(blockades)
         for pool, (paused, waiting) in blockades.items():
             state = tuple((job.state.id, job.sent_at) for job in paused)
-            for job in waiting:
-                if job in stuck and self._age((state, job.state.id), now) >= deadlock.PATIENCE_SECONDS:
-                    text = (
-                        f"{job.state.name} would wait for ever: open streams hold every worker of "
-                        f"{pool.label}, and their consumers are waiting too. {_ADVICE}"
-                    )
-                    pool.apply(job, Event.STUCK, failed(StuckError(text)))
-            if any(job.state.waiters for job in waiting) and self._age(state, now) >= _WARN_SECONDS:
+            ages = {job: self._age((state, job.state.id), now) for job in waiting if job in stuck}
+            if due := [job for job, age in ages.items() if age >= deadlock.PATIENCE_SECONDS]:
+                background.run_soon("deadlocks", _fail, due)  # their cleanup may run the user's code
+            if self._age(state, now) >= _WARN_SECONDS:
                 text = f"A call is waiting because paused streams hold every worker of {pool.label}."
                 pool.slots[0].logs.warn_once(f"{pool.mark} streams", f"{text} {_ADVICE}")
 
@@ -88,25 +86,33 @@ class _DeadlockWatch:
         return now - first
 
 
+def _fail(jobs: list[Job]) -> None:
+    for job in jobs:
+        text = (
+            f"{job.state.name} would wait for ever: open streams hold every worker of {job.pool.label}, and "
+            f"their consumers are waiting too. {_ADVICE}"
+        )
+        job.pool.apply(job, Event.STUCK, failed(StuckError(text)))
+
+
 def _stuck_jobs(blockades: dict[Pool[Any], tuple[list[Job], list[Job]]]) -> set[Job]:
     """The awaited jobs of those pools whose consumers all wait for jobs of such pools."""
-    while True:
-        waits: dict[Any, list[Job]] = collections.defaultdict(list)
-        stuck = set()
-        for job in [job for _, waiting in blockades.values() for job in waiting]:
-            for waiter in (job.state, *job.state.waiters.copy()):
-                waits[waiter].append(job)
-            stuck.update([job] if job.state.waiters else [])
-        remaining = {}
+    while blockades:
+        jobs = [job for _, waiting in blockades.values() for job in waiting]
+        waits, remaining = Waits(jobs), {}
+        stuck = {job for job in jobs if job.state.waiters}
         for pool, (paused, waiting) in blockades.items():
             # A paused job that is no stream of the host's is consumed by one of the others.
-            found = [job.consumer.blocking_jobs(waits) for job in paused if isinstance(job, StreamJob)]
+            found = [
+                waits.of_stream(job.consumer, job.opener) for job in paused if isinstance(job, StreamJob)
+            ]
             if found and None not in found:
                 remaining[pool] = paused, waiting
-                stuck.update(job for jobs in found for job in jobs or ())
+                stuck.update(job for held in found for job in held or ())
         if len(remaining) == len(blockades):
-            return stuck
+            return stuck.union(*(waits.of(thread) or () for thread in threading.enumerate()))
         blockades = remaining
+    return set()
 
 
 _watch = _DeadlockWatch()

@@ -29,6 +29,7 @@ class StreamJob(Job):
     """A job that yields an item for each step that is ordered.
 
     Attributes:
+        opener: Who made it.
         consumer: Who last asked for anything.
     """
 
@@ -36,7 +37,7 @@ class StreamJob(Job):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.consumer = Consumer.current()
+        self.opener = self.consumer = Consumer.current()
         self._steps: collections.deque[tuple[Latch, Packer]] = collections.deque()
         self._unanswered: list[Latch] = []
         self._has_gap = False  # an item would not open, and no later one may take its place
