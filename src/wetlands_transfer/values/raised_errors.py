@@ -72,22 +72,31 @@ class ErrorParts(NamedTuple):
         return error
 
 
-def in_parts(error: BaseException, depth: int = 0) -> LoadAs:
+def in_parts(error: BaseException) -> LoadAs:
     """What to pickle so that the receiver gets `ErrorParts`. That fails only if the class cannot cross."""
+    return _split(error, 0, set())
+
+
+def _split(error: BaseException, depth: int, seen: set[int]) -> LoadAs:
+    # Exceptions may refer to each other, and following every way through them would take hours.
+    depth = _MAX_DEPTH if id(error) in seen else depth
+    seen.add(id(error))
     describe = str if len(error.args) == 1 else repr
-    arguments = [(_part(value, depth), _text(describe, value) or "") for value in error.args]
-    attributes = {name: _part(value, depth) for name, value in _attributes(error).items()}
+    arguments = [(_part(value, depth, seen), _text(describe, value) or "") for value in error.args]
+    attributes = {name: _part(value, depth, seen) for name, value in _attributes(error).items()}
     return LoadAs(
         ErrorParts, type(error), _text(str, error) or "", IfPossible(error, None), arguments, attributes
     )
 
 
-def _part(value: Any, depth: int) -> IfPossible:
+def _part(value: Any, depth: int, seen: set[int]) -> IfPossible:
     """Other exceptions, such as those of a group, go in parts too."""
-    if depth < _MAX_DEPTH and isinstance(value, BaseException):
-        value = LoadAs(ErrorParts.rebuilt, in_parts(value, depth + 1))
+    if depth == _MAX_DEPTH:
+        return IfPossible([value], [])
+    if isinstance(value, BaseException):
+        value = LoadAs(ErrorParts.rebuilt, _split(value, depth + 1, seen))
     elif type(value) in (list, tuple) and value and all(isinstance(each, BaseException) for each in value):
-        value = LoadAs(_members, type(value), [(_part(each, depth), repr(each)) for each in value])
+        value = LoadAs(_members, type(value), [(_part(each, depth, seen), repr(each)) for each in value])
     return IfPossible([value], [])
 
 

@@ -111,6 +111,15 @@ def test_exceptions_inside_an_exception_are_treated_alike(raised):
         assert (group.message, group.exceptions[0].plane) == ("tiles", 2)
 
 
+def test_exceptions_that_all_refer_to_each_other_arrive(raised):
+    def retried(lock):
+        attempts = [SlottedError(plane, lock) for plane in range(12)]
+        return [with_attributes(each, attempts=attempts) for each in attempts][-1]
+
+    error = raised(retried)
+    assert (error.plane, [each.plane for each in error.attempts]) == (11, [*range(12)])
+
+
 def test_an_exception_that_is_a_value_is_exact_or_refused(env):
     with pytest.raises(TransferError, match="lock"):
         env.executor().submit(lambda: SlottedError(1, threading.Lock())).result()
