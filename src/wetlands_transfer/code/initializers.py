@@ -84,7 +84,7 @@ class PackageFinder:
             spec.loader = _StepwiseLoader(name, str(spec.origin), self)
         return spec
 
-    def run(self, module: ModuleType, path: str, source: bytes) -> None:
+    def run(self, module: ModuleType, path: str, source: str) -> None:
         """Run an `__init__.py`, less the statements that cannot run here."""
         names, flags = vars(module), 0
         if self.needs_trial and not self._running:
@@ -165,7 +165,7 @@ class _StepwiseLoader(SourceFileLoader):
         self._finder = finder
 
     def exec_module(self, module: ModuleType) -> None:
-        self._finder.run(module, str(self.path), self.get_data(str(self.path)))
+        self._finder.run(module, str(self.path), self.get_source(self.name) or "")
 
 
 class _Gaps:

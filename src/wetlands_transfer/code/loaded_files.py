@@ -16,7 +16,7 @@ from ..notices import warn_once
 from ..system.imports import ForEachSetOfModules
 from .edits import checksum_if_current
 from .file_versions import source_file
-from .locations import hosts_file, users_file
+from .locations import hosts_path, users_file
 from .modules import checksum_when_run
 
 _SECOND = 1_000_000_000
@@ -32,7 +32,7 @@ class _WatchedFile:
 
     def __init__(self, module: ModuleType, path: str, called_at: int, checksum: int | None) -> None:
         self.path, self.source = path, source_file(path)
-        self.shown = hosts_file(module)
+        self.shown = hosts_path(path)
         self.seen: int | None = None
         status = os.stat(path)
         if checksum is None:
@@ -56,21 +56,25 @@ class LoadedFiles:
     Attributes:
         module_count: How many modules there were at the last `note_imports`.
         news: The checksums of the files that the host has yet to hear of, by the host's path.
-        imported: The checksums of files as they were imported, by their real paths, if anybody notes them.
         warns: Whether an edit gets a warning.
     """
 
     def __init__(self, label: str, advice: str) -> None:
         self.module_count = 0
         self.news: dict[str, int] = {}
-        self.imported: dict[str, int] = {}
         self.warns = True
         self._label = label
         self._advice = advice
+        self._read: dict[str, int] = {}
         self._files: dict[str, _WatchedFile] = {}
         self._called: dict[str, _WatchedFile | None] = {}
         self._passed = {_file_of(module) for module in list(sys.modules.values())}
         self._due = 0
+
+    def note_reading(self, path: str, checksum: int) -> None:
+        """An import reads this text of a file. It counts even if the import fails or leaves no module."""
+        if path not in self._read:
+            self._read[path] = self.news[hosts_path(path)] = checksum
 
     def note_imports(self, called_at: int) -> None:
         """Watch what has been imported by the call that began then."""
@@ -97,9 +101,9 @@ class LoadedFiles:
         path = users_file(module)
         if module is not None and path is not None and path not in self._files:
             with contextlib.suppress(OSError):
-                file = self._files[path] = _WatchedFile(module, path, called_at, self.imported.get(path))
-                if (running := self.imported.get(path, file.running())) is not None:
-                    self.news[file.shown or path] = running
+                file = self._files[path] = _WatchedFile(module, path, called_at, self._read.get(path))
+                if path not in self._read and (running := file.running()) is not None:
+                    self.news[file.shown] = running
         return self._files.get(path or "")
 
     def _look_at(self, file: _WatchedFile) -> None:

@@ -159,6 +159,11 @@ def hosts_file(module: object) -> str | None:
     """A module's source file, as the host knows it."""
     file = getattr(module, "__dict__", {}).get("__file__")
     path = _source_file(file) if isinstance(file, str) else None
+    return path and hosts_path(path)
+
+
+def hosts_path(path: str) -> str:
+    """The host's name for a real path of this process's."""
     return next((origin for origin, here in moved.items() if here == path), path)
 
 

@@ -22,6 +22,8 @@ from ...wire.protocol import Frame
 from ..items.shared import SharedArguments
 from .worker import EarlierTexts, MapsText
 
+_last_texts: dict[str, tuple[int, bytes]] = {}  # so that a call need not read every file
+
 
 @dataclass(frozen=True)
 class Reloading:
@@ -32,8 +34,12 @@ class Reloading:
 
 
 def edited(checksums: Mapping[str, int]) -> list[str]:
-    """The files that now have another text. One that has gone has no newer code to run."""
-    return [path for path, old in [*checksums.items()] if checksum_if_there(path) not in (old, None)]
+    """The files that now have another text, or have gone.
+
+    A file that the host has never read has not gone: it was temporary, or is on another machine.
+    """
+    found = ((path, old, checksum_if_there(path)) for path, old in [*checksums.items()])
+    return [path for path, old, now in found if now != old and (now is not None or path in _last_texts)]
 
 
 class FileVersions(Attachment):
@@ -83,9 +89,6 @@ class FileVersions(Attachment):
             if (text := _text_with(path, checksums[path])) is not None:
                 self._texts.setdefault(path, text)
                 self._checksums.setdefault(path, checksums[path])
-
-
-_last_texts: dict[str, tuple[int, bytes]] = {}  # so that a call need not read every file
 
 
 def _text_with(path: str, checksum: int) -> bytes | None:

@@ -7,17 +7,21 @@ import os
 import zlib
 from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
+from importlib.util import decode_source
 from types import CodeType
-from typing import Any, ContextManager, NamedTuple
+from typing import Any, Callable, ContextManager, NamedTuple
 
+from wetlands_transfer.code import folders
 from wetlands_transfer.code.file_versions import drop_doubtful_cache, source_file
 from wetlands_transfer.code.loaded_files import LoadedFiles
-from wetlands_transfer.code.locations import is_users, moved
+from wetlands_transfer.code.locations import hosts_path, is_users, moved
 from wetlands_transfer.code.search_path import OURS
 
 from ...wire.protocol import Frame
 from ...worker.running_task import RunningTask
 from ...worker.state import WorkerState
+
+_LOADER: Any = SourceFileLoader  # whose methods the watch replaces
 
 
 class EarlierTexts(NamedTuple):
@@ -58,34 +62,48 @@ class _ImportWatch:
         self.texts: dict[str, bytes] = {}
         self.files: LoadedFiles | None = None
         self.task: RunningTask | None = None
-        self._get_code = SourceFileLoader.get_code
-        SourceFileLoader.get_code = lambda loader, name: self._code(loader, name)  # type: ignore[method-assign,assignment]
+        self._get_code: Callable[[Any, str], CodeType | None] = _LOADER.get_code
+        self._get_source: Callable[[Any, str], str | None] = _LOADER.get_source
+        _LOADER.get_code = lambda loader, name: self._code(loader, name)
+        _LOADER.get_source = lambda loader, name: self._source(loader, name)
 
     def close(self) -> None:
-        SourceFileLoader.get_code = self._get_code  # type: ignore[method-assign]
+        _LOADER.get_code, _LOADER.get_source = self._get_code, self._get_source
         if self.files is not None:
             self.files.warns = True
 
     def _code(self, loader: Any, name: str) -> CodeType | None:
         path = os.fspath(loader.path)
-        if self.files is not None and is_users(path) and os.path.isfile(path):
-            file = source_file(os.path.realpath(path))
-            if file.held is None and name.partition(".")[0] not in OURS:
-                text = self._maps_text(file.path)
-                if text is not None and zlib.crc32(text) != file.checksum():
-                    file.held = text
-            self.files.imported[file.path] = file.checksum()
-            if file.held is not None:
-                return compile(file.held, path, "exec", dont_inherit=True)
+        held = self._note(path, name)
+        return (
+            self._get_code(loader, name) if held is None else compile(held, path, "exec", dont_inherit=True)
+        )
+
+    def _source(self, loader: Any, name: str) -> str | None:
+        """An `__init__.py` that runs one statement at a time is read in this way."""
+        held = self._note(os.fspath(loader.path), name)
+        return self._get_source(loader, name) if held is None else decode_source(held)
+
+    def _note(self, path: str, name: str) -> bytes | None:
+        """Note a file that is about to be read. Return the earlier text that has to run instead, if any."""
+        top = name.partition(".")[0]
+        is_watched = top not in OURS and (is_users(path) or top in folders.borrowed)
+        if self.files is None or not is_watched or not os.path.isfile(path):
+            return None
+        file = source_file(os.path.realpath(path))
+        if file.held is None:
+            text = self._maps_text(hosts_path(file.path))
+            if text is not None and zlib.crc32(text) != file.checksum():
+                file.held = text
             drop_doubtful_cache(path)
-        return self._get_code(loader, name)
+        self.files.note_reading(file.path, file.checksum())
+        return file.held
 
     def _maps_text(self, path: str) -> bytes | None:
         """Another worker may have imported the file for this map since the task was sent."""
         task = self.task
         if task is None or not task.is_open or task.connection.is_forked:
             return None
-        path = next((origin for origin, here in moved.items() if here == path), path)  # the host's
         task.send(Importing(path))
         frame = task.connection.take(
             task.id, lambda answer: type(answer) is MapsText and answer.path == path, lambda: not task.is_open

@@ -9,7 +9,9 @@ import pytest
 from wetlands_runtime import ExecutionException
 
 from support import is_alive, run_program, wait_until
+from support.hosts import host  # noqa: F401
 
+# ruff: noqa: F811 - the fixture is imported
 long = pytest.mark.needs("long")
 
 WORK = """
@@ -212,3 +214,69 @@ def test_exit_while_a_worker_is_being_replaced_fails_the_call_and_does_not_hang(
 def test_in_process_is_refused(env):
     with pytest.raises(ValueError, match="in_process has none"):
         env.launch(reload=True, in_process=True)
+
+
+UNLISTED = """
+import importlib.util, os
+spec = importlib.util.spec_from_file_location("helper", os.path.join(os.path.dirname(__file__), "helper.py"))
+spec.loader.exec_module(helper := importlib.util.module_from_spec(spec))
+def run(): return helper.VERSION
+"""
+OPTIONAL = "try: from helper import VERSION\nexcept ImportError: VERSION = 1\ndef run(): return VERSION"
+OWN_CLASS = "import sys\nsys.modules[__name__].__class__ = type('Lazy', (type(sys),), {})\nVERSION = 1"
+PLAIN = "import helper\ndef run(): return helper.VERSION"
+
+
+@long
+@pytest.mark.parametrize(
+    ("main", "helper"),
+    [(UNLISTED, "VERSION = 1"), (OPTIONAL, "import absent"), (PLAIN, OWN_CLASS)],
+    ids=["unlisted", "failed", "own class"],
+)
+def test_a_file_counts_though_it_left_no_ordinary_module(env, host, main, helper):
+    root = host.write("project", {"main.py": main, "helper.py": helper})
+    env.launch(reload=True)
+    assert env.execute(root / "main.py", "run") == 1
+    host.write(root, {"helper.py": "VERSION = 2"})
+    assert env.execute(root / "main.py", "run") == 2
+
+
+@long
+def test_a_file_counts_though_another_projects_module_made_room_for_it(env, host):
+    env.launch(reload=True)
+    for name in "abc":
+        env.execute(host.write(name, {f"{name}.py": "def run(): return 1"}) / f"{name}.py", "run")
+    root = host.write("last", {"main.py": "def run():\n import helper\n return helper.VERSION"})
+    for version in (1, 2):
+        host.write(root, {"helper.py": f"VERSION = {version}"})
+        env.execute(host.folder / "a/a.py", "run")
+        assert env.execute(root / "main.py", "run") == version
+
+
+@long
+@pytest.mark.parametrize("how", ["wheel", "pth"])
+def test_a_plugin_follows_the_mending_of_its_init_and_of_what_that_left_out(env, host, how):
+    files = {"spots/__init__.py": "from .limits import LIMIT", "spots/limits.py": "LIMIT = ("}
+    root = host.install(
+        "spots", {**files, "spots/get.py": "import spots\ndef run(): return spots.LIMIT"}, how
+    )
+    env.launch(reload=True)
+    with pytest.raises(ExecutionException, match="SyntaxError"):
+        env.execute("spots.get", "run")
+    for number, name in enumerate(["limits", "__init__"]):
+        host.write(root, {f"spots/{name}.py": f"LIMIT = {number}"})
+        assert env.execute("spots.get", "run") == number
+
+
+@long
+def test_removing_a_file_is_an_edit_unless_it_was_temporary(env, host):
+    once = "import os, scrap\nos.remove(scrap.__file__)\nrun = os.getpid"
+    root = host.write(
+        "project", {"main.py": PLAIN, "helper.py": "VERSION = 1", "once.py": once, "scrap.py": ""}
+    )
+    env.launch(reload=True)
+    assert env.execute(root / "once.py", "run") == env.execute(root / "once.py", "run")
+    assert env.execute(root / "main.py", "run") == 1
+    (root / "helper.py").unlink()
+    host.write(root, {"helper/__init__.py": "VERSION = 2"})
+    assert env.execute(root / "main.py", "run") == 2
