@@ -61,6 +61,12 @@ def dotted_name(node: ast.AST) -> tuple[str, ...]:
     return (node.id,) if isinstance(node, ast.Name) else ()
 
 
+def defaults_in(node: ast.arguments) -> Iterator[tuple[ast.arg, ast.expr | None]]:
+    """Parameters with their defaults. A keyword-only parameter that has no default comes with None."""
+    yield from zip(reversed([*node.posonlyargs, *node.args]), reversed(node.defaults))
+    yield from zip(node.kwonlyargs, node.kw_defaults)
+
+
 def imported_from(node: ast.ImportFrom, package: str) -> str:
     """The full name of the module in a `from` statement of this package."""
     base = package.rsplit(".", node.level - 1)[:1] if node.level else []

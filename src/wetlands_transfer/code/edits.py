@@ -15,7 +15,7 @@ from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from .compiling import compile_quietly as compile_quietly
-from .compiling import fingerprint, nested, quietly
+from .compiling import defaults_in, fingerprint, nested, quietly
 from .file_versions import source_file
 from .rewriting import is_rewritten
 from .wrappers import layers
@@ -30,6 +30,7 @@ class _Reading(NamedTuple):
     constants: dict[str, Any]
 
 
+_VARIES = object()
 _readings: weakref.WeakKeyDictionary[ModuleType, _Reading] = weakref.WeakKeyDictionary()
 
 
@@ -44,7 +45,7 @@ def checksum_if_current(module: ModuleType, path: str) -> int | None:
         return None
     names = vars(module)
     for name, constant in reading.constants.items():
-        if type(names.get(name)) is not type(constant) or names.get(name) != constant:
+        if not _is_same(names.get(name), constant):
             return None
     return reading.checksum if reading.has_same_code else None
 
@@ -78,13 +79,12 @@ def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[
 
 def _has_same_code(module: ModuleType, path: str, tree: ast.Module) -> bool:
     written = set(nested(compile_quietly(tree, path)))
-    functions = _functions(module, module.__name__, set())
+    found = _functions(module, module.__name__, set())
+    functions = [each for each in found if each.__code__.co_filename == module.__file__]
+    if not _have_same_defaults(functions, tree):
+        return False
     # Comparing code objects is quick, but it tells apart even code that has only moved.
-    differing = [
-        each
-        for each in functions
-        if each.__code__.co_filename == module.__file__ and each.__code__ not in written
-    ]
+    differing = [each for each in functions if each.__code__ not in written]
     if differing:
         known = set(map(fingerprint, written))
         differing = [each for each in differing if fingerprint(each.__code__) not in known]
@@ -92,6 +92,27 @@ def _has_same_code(module: ModuleType, path: str, tree: ast.Module) -> bool:
         known = fingerprints_as_imported(path, vars(module))
         differing = [each for each in differing if fingerprint(each.__code__) not in known]
     return all(is_rewritten(each, tree) for each in differing)
+
+
+def _have_same_defaults(functions: list[FunctionType], tree: ast.Module) -> bool:
+    """A default is no part of its function's code. Only those that are constants can be compared."""
+    written = collections.defaultdict(list)
+    for node in ast.walk(tree):
+        if isinstance(node, (ast.FunctionDef, ast.AsyncFunctionDef)):
+            written[node.name].append(
+                [(name.arg, _constant(value)) for name, value in defaults_in(node.args)]
+            )
+
+    def fits(function: FunctionType, defaults: list[tuple[str, Any]]) -> bool:
+        code = function.__code__
+        running = dict(zip(code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1]))
+        running.update(function.__kwdefaults__ or {})
+        return all(value is _VARIES or _is_same(running.get(name, value), value) for name, value in defaults)
+
+    return all(
+        any(fits(each, defaults) for defaults in written.get(each.__code__.co_name, [[]]))
+        for each in functions
+    )
 
 
 def _functions(owner: Any, module: str, seen: set[int]) -> Iterator[FunctionType]:
@@ -118,10 +139,28 @@ def _constants(tree: ast.Module) -> dict[str, Any]:
             bound[getattr(node, "asname", None) or str(getattr(node, "name", "")).partition(".")[0]] += 1
     constants = {}
     for node in tree.body:
-        if isinstance(node, (ast.Assign, ast.AnnAssign)) and isinstance(node.value, ast.Constant):
+        if isinstance(node, (ast.Assign, ast.AnnAssign)) and (value := _constant(node.value)) is not _VARIES:
             target = node.targets[0] if isinstance(node, ast.Assign) else node.target
             if isinstance(target, ast.Name) and bound[target.id] == 1:
-                constants[target.id] = node.value.value
+                constants[target.id] = value
         elif any(isinstance(each, ast.alias) and each.name == "*" for each in ast.walk(node)):
             constants.clear()
     return constants
+
+
+def _constant(node: ast.expr | None) -> Any:
+    """The value of a literal that nothing can change in place, such as `-1` or `(3, 3)`, or `_VARIES`."""
+    try:
+        value = (
+            ast.literal_eval(node) if isinstance(node, (ast.Constant, ast.UnaryOp, ast.Tuple)) else _VARIES
+        )
+        hash(value)
+    except (ValueError, TypeError):
+        return _VARIES
+    return value
+
+
+def _is_same(value: Any, constant: Any) -> bool:
+    if type(value) is type(constant) is tuple:  # its items may be arrays, which `==` cannot judge
+        return len(value) == len(constant) and all(map(_is_same, value, constant))
+    return type(value) is type(constant) and bool(value == constant)

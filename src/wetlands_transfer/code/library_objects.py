@@ -21,7 +21,7 @@ from ..peer import Peer
 from ..values.atoms import ATOMS
 from ..values.load_as import IfPossible, LoadAs
 from . import cells, locations
-from .compiling import dotted_name, imported_from, parse
+from .compiling import defaults_in, dotted_name, imported_from, parse
 
 # A module's name, then the attributes that lead from it to an object.
 Path = Tuple[str, ...]
@@ -166,8 +166,7 @@ def _statements(text: str, package: str) -> tuple[list[Binding], list[Binding]]:
             for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
                 pairs += zip(getattr(target, "elts", [target]), getattr(node.value, "elts", [node.value]))
         elif isinstance(node, ast.arguments):
-            pairs += zip(reversed([*node.posonlyargs, *node.args]), reversed(node.defaults))
-            pairs += zip(node.kwonlyargs, node.kw_defaults)
+            pairs += defaults_in(node)
     named = ((getattr(target, "id", None) or getattr(target, "arg", ""), value) for target, value in pairs)
     return imports, [(name, dotted_name(value)) for name, value in named if name and dotted_name(value)]
 

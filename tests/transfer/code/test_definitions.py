@@ -305,6 +305,19 @@ def test_a_constant_that_the_program_sets_counts_whatever_the_files_time(env, mo
     assert call(env, pond.level) == (5, 1)
 
 
+def test_negative_numbers_tuples_and_defaults_are_the_programs_too(env, modules):
+    source = "LOW = -1\nSHAPE = (3, 3)\ncalls = []\n"
+    source += "def get(size=2, *, unit='px'): calls.append(1); return LOW, SHAPE, size, unit, len(calls)"
+    pond = modules(pond=source)
+    assert [call(env, pond.get)[-1] for _ in range(2)] == [1, 2]  # by its file
+    for old, new in [("-1", "-2"), ("3)", "4)"), ("=2", "=3"), ("px", "um")]:
+        modules(pond=source.replace(old, new))
+        assert call(env, pond.get) == (-1, (3, 3), 2, "px", 1)
+    modules(pond=source)
+    pond.SHAPE = (3, 5)
+    assert call(env, pond.get)[1] == (3, 5)
+
+
 def test_a_module_can_be_registered_to_go_by_value_at_any_time(env, modules, tmp_path, monkeypatch):
     (tmp_path / "site-packages").mkdir()
     (tmp_path / "site-packages" / "pond_tools.py").write_text("def double(x): return 2 * x")
