@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .loans import name_in, own_spec
+from .modules import import_name
 from .search_path import SearchPath, is_inside, listing, site_above, text_of
 
 _NATIVE_SUFFIXES = (".so", ".pyd")
@@ -99,7 +100,7 @@ def _editable(real: str, search: SearchPath) -> Distribution | None:
             project = _project_of(about)
             if project is None and _name_of(about) not in re.sub(r"[-.]", "_", hooks):
                 continue
-            places = dict(_places_of(about, project))
+            places = dict(_places_of([*_top_level(about), *_hooked(about, real)], project))
             own = {name: place for name, place in places.items() if name_in({name: place}, real)}
             if own and not is_linked:
                 return Distribution({**own, **places}, [about])
@@ -108,13 +109,22 @@ def _editable(real: str, search: SearchPath) -> Distribution | None:
     return None
 
 
-def _places_of(about: str, project: str | None) -> Iterator[tuple[str, str]]:
+def _hooked(about: str, real: str) -> list[str]:
+    """The file's top-level name, if the distribution's import hook has it. Only setuptools lists these."""
+    top = import_name(real)[1].partition(".")[0]
+    hooks = re.findall(r"^(\w+\.py),", text_of(about, "RECORD"), re.MULTILINE)
+    return [top] if any(repr(top) in text_of(os.path.dirname(about), hook) for hook in hooks) else []
+
+
+def _places_of(names: list[str], project: str | None) -> Iterator[tuple[str, str]]:
     """Where the host's import hooks say that the packages of an editable distribution are."""
-    for name in _top_level(about):
+    for name in names:
         spec = own_spec(name)
         folders = list(spec.submodule_search_locations or ()) if spec else []
         if spec is not None and spec.has_location:
-            yield name, os.path.realpath(folders[0] if folders else str(spec.origin))
+            # By its file, since a strict editable install is a tree of real folders with links in them.
+            file = os.path.realpath(str(spec.origin))
+            yield name, os.path.dirname(file) if folders else file
         elif spec is not None:
             yield from _in_namespace(name, folders, project)
 

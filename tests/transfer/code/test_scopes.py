@@ -2,6 +2,8 @@
 
 import functools
 import importlib
+import os
+import shutil
 import sys
 import textwrap
 
@@ -37,6 +39,25 @@ def test_a_plugin_is_lent_alone_however_it_is_installed_and_called(env, host, ho
 @pytest.mark.parametrize("how", ["wheel", "pth", "finder"])
 def test_each_way_works_as_the_first_call_on_another_python(bare_env, host, how, way):
     assert call_by(way, bare_env, install_plugin(host, how), "spots.core.count", "count", 7) == COUNTED
+
+
+@pytest.mark.parametrize("how", ["hook", "links"])
+@pytest.mark.skipif(sys.platform == "win32", reason="links need a privilege there")
+@pytest.mark.needs("long")
+def test_editable_installs_with_no_list_of_packages_or_with_a_tree_of_links(env, host, how):
+    """The first is what hatchling and pdm can make, and the second is setuptools' strict mode."""
+    root, about = install_plugin(host, "finder"), "spot_finder-1.2.dist-info"
+    if how == "hook":
+        (host.site / about / "top_level.txt").unlink()
+        host.write(host.site, {f"{about}/RECORD": "_hook.py,,", "_hook.py": "map_module('spots', ...)"})
+    else:
+        sys.meta_path.pop()
+        shutil.copytree(root / "spots", root / "build/spots", copy_function=os.symlink)
+        host.write(host.site, {"__editable__.spot-finder-1.2.pth": str(host.add(root / "build", {}))})
+    for way in WAYS:
+        assert call_by(way, env, root, "spots.core.count", "count", 7) == COUNTED
+    host.add(root / "examples", {"lab_run.py": "from lab_near import near", "lab_near.py": "near = int"})
+    assert call_by("path", env, root / "examples", "lab_run", "near") == 0
 
 
 def test_partials_objects_and_methods_lend_their_package(env, host):
