@@ -24,12 +24,10 @@ def add_to(error: Exception) -> None:
 
 
 def for_neighbour(name: str) -> str | None:
-    """What to tell the user, if the active folder has a module of this name that `import` does not find."""
-    active = folders.active
-    paths = (os.path.join(active, f"{name}.py"), os.path.join(active, name, "__init__.py"))
-    path = (
-        next(filter(os.path.isfile, paths), None) if active in folders.shown and name.isidentifier() else None
-    )
+    """What to tell the user, if a shown folder has a module of this name that `import` does not find."""
+    files = (f"{name}.py", os.path.join(name, "__init__.py")) if name.isidentifier() else ()
+    paths = (os.path.join(folder, file) for folder in folders.shown for file in files)
+    path = next(filter(os.path.isfile, paths), None)
     module = sys.modules.get(name)
     if path is None or module is None or folders.folder_of(module) in folders.shown:
         return None

@@ -23,6 +23,11 @@ from .search_path import OURS as OURS
 MAIN = ("__main__", "__mp_main__")
 BY_VALUE_MARK = "__wetlands_by_value__"  # a global of the modules that no receiver may import
 PYTEST_MARK = "@pytest_ar"  # a global of the modules whose assert statements pytest has rewritten
+# For a decorated definition that cannot go by value. `@env.function` would keep it from going by its file.
+MOVE_TO_A_MODULE = (
+    "Move the decorated definition to the top level of a module of its own, and import it from there: the "
+    "worker then runs that file, and needs the decorator's package. Call env.function(f) outside that module."
+)
 _STANDARD_LIBRARY = os.path.dirname(os.path.realpath(os.__file__)) + os.sep
 
 # Classes that came by value in place of their module, by its name and theirs.
@@ -188,8 +193,20 @@ def load(location: tuple[Any, ...], receiver: str) -> ModuleType:
         raise TransferError(
             f"it needs {path}, which {receiver} cannot import ({type(error).__name__}: {error}). Add what "
             "is missing to that environment, or move the code to a module that imports only what it has."
+            + why_not_lent(error)
         ) from error
     return module
+
+
+def why_not_lent(error: BaseException) -> str:
+    """A sentence to append, if a worker lacks a package that the host has. Otherwise it is empty."""
+    name = error.name if isinstance(error, ModuleNotFoundError) and folders.in_worker else None
+    if not name or "." in name:
+        return ""
+    return (
+        f" A worker borrows only the package of the called function. So if {name} is your own package, "
+        "list its folder or wheel under local in the recipe, or give one of its functions to env.function."
+    )
 
 
 def find_function(location: tuple[Any, ...], qualname: str, receiver: str) -> Any:

@@ -24,6 +24,7 @@ from ..peer import THIS_PYTHON, Peer
 from . import cells
 from .compiling import compile_quietly, fingerprint, nested, parse
 from .edits import fingerprints_as_imported
+from .locations import MOVE_TO_A_MODULE
 from .rewriting import is_rewritten
 
 _Node = Union[ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda]
@@ -103,10 +104,6 @@ def _search(function: FunctionType) -> Source:
 def _why_not_found(function: FunctionType) -> str:
     filename = function.__code__.co_filename
     text = "".join(linecache.getlines(filename, function.__globals__))
-    by_file = (
-        "Move the decorated definition to the top level of a module of its own, and import it from there: "
-        "the worker then runs that file, and needs the decorator's package."
-    )
     same_python = "use the same version of Python on both sides."
     if text and os.path.exists(filename) and not is_rewritten(function, parse(text)):
         return (
@@ -115,7 +112,7 @@ def _why_not_found(function: FunctionType) -> str:
         )
     # Libraries give the code that they write a file name of their own, or the name of a user's function.
     if text or function.__name__ != function.__code__.co_name or hasattr(function, "__wrapped__"):
-        return f"a decorator wrote its code while the program ran. {by_file} Or {same_python}"
+        return f"a decorator wrote its code while the program ran. {MOVE_TO_A_MODULE} Or {same_python}"
     return (
         f"Python has kept no source for it (it comes from {filename}). Define it in a file or a notebook "
         f"cell, or {same_python} If a library wrote it for a function or a class of yours, define that in "

@@ -11,6 +11,7 @@ from __future__ import annotations
 import io
 import itertools
 import pickle
+import sys
 import types
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Callable
@@ -19,6 +20,7 @@ import cloudpickle
 
 from ..arrays import Layout, is_array
 from ..code.definitions import DEFINITIONS, is_by_value, reduce_definition, same
+from ..code.locations import MOVE_TO_A_MODULE, is_installed
 from ..errors import TransferError
 from ..memory.room import check_room
 from ..memory.shared import block_of
@@ -131,15 +133,21 @@ class ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
     def explain(self, error: Exception, culprit: Any) -> TransferError:
         """Say why pickling failed, and what to do about it."""
         packages = [package for package, _ in self._libraries]
-        return _explain(error, culprit, packages, self._variable_with(culprit))
+        return _explain(error, culprit, packages, self._advice_on_variable(culprit))
 
-    def _variable_with(self, culprit: Any) -> str | None:
-        """The variable of a function or a class that has brought an object into the pickle, if one has."""
+    def _advice_on_variable(self, culprit: Any) -> str | None:
+        """What to do, if a variable of a function or a class has brought the object into the pickle."""
         for definition in reversed(self._by_value.values()):
             for name, value in places.variables_of(definition):
                 inside = itertools.islice(places.walk(value, ""), _MAX_SEARCH)
                 if any(each is culprit for each, _ in inside):
-                    return f"{definition.__qualname__} uses {name}"
+                    writer = sys.modules.get(getattr(definition, "__globals__", {}).get("__name__", ""))
+                    if writer and writer.__name__ != definition.__module__ and is_installed(writer):
+                        return f"The decorator of {definition.__qualname__} holds it. {MOVE_TO_A_MODULE}"
+                    return (
+                        f"{definition.__qualname__} uses {name}, so it is sent with the code. Make it inside "
+                        "the function, or pass what the function needs of it as an argument."
+                    )
         return None
 
     @property
@@ -242,7 +250,7 @@ def _has_own_pickle(cls: type) -> bool:
     return handling_of(cls).has_own_pickle
 
 
-def _explain(error: Exception, culprit: Any, packages: Iterable[str], use: str | None) -> TransferError:
+def _explain(error: Exception, culprit: Any, packages: Iterable[str], advice: str | None) -> TransferError:
     if isinstance(error, TransferError):
         return error
     if isinstance(error, RecursionError) or isinstance(error.__cause__, RecursionError):
@@ -256,10 +264,8 @@ def _explain(error: Exception, culprit: Any, packages: Iterable[str], use: str |
         )
     advice = advice_for(
         [*packages, package_of(type(culprit))],
-        f"{use}, so it is sent with the code. Make it inside the function, or pass what the function needs "
-        "of it as an argument."
-        if use
-        else "Send plain data that the other side can rebuild it from, or register a strategy for its type.",
+        advice
+        or "Send plain data that the other side can rebuild it from, or register a strategy for its type.",
     )
     return TransferError(
         f"this {type(culprit).__name__} cannot be pickled ({type(error).__name__}: {error}). {advice}"

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from ..code.locations import MOVE_TO_A_MODULE, why_not_lent
 from ..errors import TransferError
 from ..values.numpy_values import find_moved
 from .libraries import Library, advice_for, differences, warn_of_differences
@@ -60,7 +61,7 @@ class ValueUnpickler(pickle.Unpickler):
             raise self._failure(
                 f"it needs {module}.{name}, which {self._receiver} lacks ({error}).",
                 f"Install or import {module.partition('.')[0]} there, in a version that has it, "
-                "or send plain data instead.",
+                f"or send plain data instead.{why_not_lent(error)}",
             ) from error
 
     def load_next(self) -> Any:
@@ -80,6 +81,8 @@ class ValueUnpickler(pickle.Unpickler):
         return value
 
     def _failure(self, cause: str, remedy: str) -> TransferError:
+        if "module '__main__'" in cause:  # its own pickle names a definition of the sender's script
+            remedy = f"It can be sent only by name, which a script's objects cannot. {MOVE_TO_A_MODULE}"
         remedy = advice_for([library.package for library in self._libraries], remedy)
         return TransferError(f"{cause} {differences(self._libraries, self._receiver)}{remedy}")
 

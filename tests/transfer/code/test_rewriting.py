@@ -1,6 +1,7 @@
 """Decorators that write a function's code anew."""
 
 import sys
+import textwrap
 
 import pytest
 
@@ -73,6 +74,45 @@ def test_the_advice_for_a_rewritten_function_of_a_script_works(bare_env, modules
     with pytest.raises(TransferError, match=r"a decorator wrote its code.*top level of a module of its own"):
         call(bare_env, script["scale"], 2)
     assert call(bare_env, pond.scale, 2) == -6
+
+
+LIBRARY = """
+    import functools, threading
+
+    def locking(function):
+        lock = threading.Lock()
+        @functools.wraps(function)
+        def wrapper(x):
+            with lock:
+                return function(x)
+        return wrapper
+
+    def look_up(module, name):
+        return getattr(__import__(module), name)
+
+    class Named:
+        def __init__(self, function):
+            functools.update_wrapper(self, function)
+        def __call__(self, x):
+            return self.__wrapped__(x)
+        def __reduce__(self):
+            return look_up, (self.__module__, self.__name__)
+"""
+
+
+@pytest.mark.parametrize("decorator", ["locking", "Named"])
+@pytest.mark.needs("long")
+def test_the_advice_for_a_librarys_decorator_that_cannot_go_by_value_works(env, modules, tmp_path, decorator):
+    site = tmp_path / "site-packages"
+    site.mkdir()
+    (site / "pond_library.py").write_text(textwrap.dedent(LIBRARY))
+    sys.path.append(str(site))
+    env.launch(worker_env=lambda _: {"PYTHONPATH": str(site)})
+    source = f"import pond_library\n@pond_library.{decorator}\ndef scale(x): return 3 * x"
+    exec(source, script := {"__name__": "__main__"})
+    with pytest.raises(TransferError, match=r"module of its own.*env.function\(f\) outside that module"):
+        call(env, script["scale"], 2)
+    assert env.function(modules(pond=source).scale)(2) == 6
 
 
 CHECKED = """

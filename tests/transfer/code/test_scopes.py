@@ -13,7 +13,7 @@ from wetlands_runtime import ExecutionException
 from wetlands_transfer import TransferError
 from wetlands_transfer.code import locations
 
-from support import TARGETS, routes, run_program
+from support import TARGETS, routes, run_program, wait_until
 from support.hosts import COUNTED, call_by, can_import, host, install_plugin  # noqa: F401
 from support.plugins import BOX, Site
 
@@ -82,8 +82,11 @@ def test_an_argument_or_a_global_lends_nothing(env, host):
     host.install("booster", {"booster.py": "def boost(value): return 100 * value"})
     boost = importlib.import_module("booster").boost
     assert env.executor().submit(boost, 1).result() == 100
-    with pytest.raises(TransferError, match=r"booster.*lacks"):
+    with pytest.raises(TransferError, match=r"booster.*lacks.*borrows only the package of the called"):
         env.executor().submit(lambda: boost(1)).result()
+    host.add("project", {"lab_steps.py": "from booster import boost\ndef run(): return boost(1)"})
+    with pytest.raises(TransferError, match=r"lab_steps.*if booster is your own package"):
+        env.executor().submit(importlib.import_module("lab_steps").run).result()
 
 
 def test_a_library_with_compiled_code_is_not_lent_by_name(env, host):
@@ -192,6 +195,12 @@ def test_a_function_imports_in_the_hosts_order_and_a_file_prefers_its_neighbours
     assert call_by("object", env, root, "lab_steps", "run") == sys.modules["lab_steps"].run() == "first"
     env.exit()
     assert call_by("path", env, root, "lab_steps", "run") == "second"
+
+
+def test_a_module_of_an_added_folder_that_loses_to_the_environments_gives_a_warning(env, host, caplog):
+    shared = host.add("shared", {"colorsys.py": ""})
+    env.execute(host.write("project", {"steps.py": "import colorsys\nrun = int"}) / "steps.py", "run")
+    wait_until(lambda: f"wins over {shared / 'colorsys.py'}" in caplog.text)
 
 
 def test_a_project_never_sees_one_that_ran_before(env, host):
