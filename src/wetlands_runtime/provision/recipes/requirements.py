@@ -5,6 +5,8 @@ A relative path starts at the file that holds it.
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from packaging.utils import canonicalize_name
 
 from ..errors import ProvisionError
 from . import entries
+from .documents import Section
 from .settings import INDEX_STRATEGIES, one_of
 from .text import read_text
 
@@ -92,6 +95,17 @@ def local_line(local: dict[str, Any]) -> str:
     if "#" in str(path):
         raise ProvisionError(f"uv can install {path}, with its '#', only by name. Add 'name' to its entry.")
     return flag + path.as_uri() + extras + marker
+
+
+def local_name(local: dict[str, Any]) -> str | None:
+    """The package of a local entry, if that can be told without running its build."""
+    path, name = Path(local["path"]), local.get("name")
+    if not name and (archive := re.match(r"(.+?)-\d", path.name)) and path.name.endswith(_ARCHIVES):
+        name = archive[1]
+    elif not name and os.path.isfile(path / "pyproject.toml"):
+        with contextlib.suppress(ProvisionError):  # uv will explain
+            name = Section.of(path / "pyproject.toml").table("project").text("name", "")
+    return canonicalize_name(name) if name else None
 
 
 def _expanded(line: str, where: str) -> str:

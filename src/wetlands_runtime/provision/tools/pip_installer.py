@@ -159,8 +159,9 @@ class PipInstaller:
         arguments += ["--require-hashes"] if option_values(self._recipe, "--require-hashes") else []
         arguments.append(f"--requirements={self._listed('requirements', [each.line for each in wanted])}")
         constraints = entries.select(self._recipe.get("constraints", []))[0]
-        # A package that is tied to an index is as decided as one that is given by its address.
-        asked = [f"{each.package} @" if each.index_url else each.line for each in wanted] + self._overrides
+        # A package with an index or a folder of its own is as decided as one that is given by its address.
+        asked = [f"{w.package} @" if w.index_url or "file:" in w.line else w.line for w in wanted]
+        asked += self._overrides
         excluded = [*self._recipe.get("uv", {}).get("exclude-dependencies", []), *without]
         arguments += self._limits("--constraints", constraints, asked + constraints)
         arguments += self._limits("--overrides", self._overrides, asked + constraints)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from packaging.requirements import InvalidRequirement, Requirement
+from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
+from packaging.version import InvalidVersion, Version
 
 from ..recipes import entries, requirements
 from .uv_config import UvConfig
@@ -47,11 +51,32 @@ class UsersLimits:
     def lines(self, option: str, asked: Sequence[str]) -> list[str]:
         """The user's lines for `option`, but for packages of which the recipe has `asked` otherwise.
 
-        Naming a package beats an exclusion, any version beats an override, and a pin beats a constraint.
+        Naming a package beats an exclusion, and any version beats an override. A constraint gives way to
+        a pin, and to a range of which it would leave nothing.
         """
         sign = {"--excludes": "", "--overrides": r"[<>=@]"}.get(option, r"@|==[^*,]+$")
         decided = {_name(line) for line in asked if re.search(sign, line.partition(";")[0])}
-        return [line for line in self._lines[option] if line[:1] != "-" and _name(line) not in decided]
+        lines = [line for line in self._lines[option] if line[:1] != "-" and _name(line) not in decided]
+        return [line for line in lines if not any(_contradict(line, each) for each in asked)]
+
+
+def _contradict(one: str, other: str) -> bool:
+    """Whether two requirements are for one package, and no version suits both."""
+    if _name(one) != _name(other):
+        return False
+    with contextlib.suppress(InvalidRequirement, InvalidVersion):
+        both = SpecifierSet()
+        for line in (one, other):
+            requirement = Requirement(line.partition(" --hash")[0])
+            if requirement.marker:  # only uv knows whether it applies
+                return False
+            both &= requirement.specifier
+        bounds = [Version(clause.version.removesuffix(".*")) for clause in both]
+        just_above = [f"{bound.base_version}.0.0.1" for bound in bounds]
+        return not any(
+            both.contains(each, prereleases=True) for each in ["0", *map(str, bounds), *just_above]
+        )
+    return False
 
 
 def _name(line: str) -> str:

@@ -8,7 +8,7 @@ from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.indexes import option_values
 from ..recipes.recipe import Recipe
-from ..recipes.requirements import local_line
+from ..recipes.requirements import local_line, local_name
 from .inventory import installed_from
 from .pip_installer import PipInstaller, Wanted
 from .process import temporary_folder
@@ -22,7 +22,7 @@ def install(name: str, prefix: Prefix, recipe: Recipe, step: str = "installing p
     tables = [table for table in entries.tables_here(recipe.get("pip", [])) if table["name"][0] != "-"]
     whole = [Wanted.of(table) for table in tables if table.get("dependencies", True)]
     alone = [Wanted.of(table) for table in tables if not table.get("dependencies", True)]
-    whole += [Wanted(local_line(local), entries.package_of(local)) for local in recipe.get("local", [])]
+    whole += [Wanted(local_line(local), local_name(local)) for local in recipe.get("local", [])]
     if whole or alone:
         with temporary_folder() as folder:
             installer = PipInstaller(name, prefix, recipe, folder)

@@ -23,6 +23,7 @@ def user(general, tmp_path, monkeypatch):
     simple_index(tmp_path / "gpu", "mud 1.0+gpu")
     wheel(tmp_path / "wheels", "mud", "6.0")
     wheel(tmp_path / "wheels", "newt", "1.0")
+    packages.project(tmp_path / "project", "mud")
     write(tmp_path / "old.txt", "mud==1.0  # for the old scope\n")
     write(tmp_path / "names.txt", "mud\n")
 
@@ -63,6 +64,9 @@ def test_a_recipes_index_comes_first_and_the_users_have_what_it_lacks(builder, u
         ("pip.prerelease = 'allow'", {"pip": ["mud"], "uv": {"prerelease": "disallow"}}, "2.0"),
         ({"UV_OVERRIDE": "old.txt", "UV_EXCLUDE": "names.txt"}, {"pip": ["mud>=2"]}, "2.0"),
         ("constraint-dependencies = ['mud<2']", {"pip": ["mud==2.0"]}, "2.0"),
+        ("constraint-dependencies = ['mud<2']", {"pip": ["mud>=2"]}, "2.0"),
+        ({"UV_OVERRIDE": "old.txt"}, {"local": ["wheels/mud-6.0-py3-none-any.whl"]}, "6.0"),
+        ({"UV_EXCLUDE": "names.txt"}, {"local": ["project"]}, "first"),
         (
             {"UV_NO_SOURCES": "1", "UV_INDEX": "./mirror"},
             {"pip": [{"name": "mud", "index": "gpu"}]},
@@ -72,6 +76,7 @@ def test_a_recipes_index_comes_first_and_the_users_have_what_it_lacks(builder, u
         ("pip.no-binary = [':all:']", {"pip": ["--only-binary :all:", "mud"]}, "2.0"),
         # What the recipe leaves open is the user's to say.
         ({"UV_CONSTRAINT": "old.txt"}, {"pip": ["mud"], "constraints": ["frog<2"]}, "1.0"),
+        ("constraint-dependencies = ['mud<2']", {"pip": ["mud>0.5"]}, "1.0"),
         ({"UV_OVERRIDE": "old.txt"}, {"pip": ["reed"]}, "1.0"),
         ("exclude-dependencies = ['mud']", {"pip": ["reed"]}, None),
         ("resolution = 'lowest'\nsome-later-setting = 1", {"pip": ["mud"], "uv": {"offline": True}}, "1.0"),
