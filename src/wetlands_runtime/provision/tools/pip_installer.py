@@ -59,6 +59,7 @@ class PipInstaller:
         self._name = name
         self._prefix = prefix
         self._recipe = recipe
+        self._names_paths = False  # whether any list that uv has been given names one
         self._check_path()
         # Activated, so that a package built from source finds the environment's compilers.
         config = UvConfig(activated(prefix, recipe))
@@ -89,11 +90,8 @@ class PipInstaller:
         self, step: str, wanted: Sequence[Wanted], flags: Sequence[str], without: Collection[str] = ()
     ) -> None:
         if wanted := [each for each in wanted if each.package not in without]:
-            lines = [*(each.line for each in wanted), *self._overrides]
-            lines += entries.select(self._recipe.get("constraints", []))[0]
             order = [each.package for each in wanted if each.package]
-            has_paths = any(re.search(r"file:|\$\{|@ */", line) for line in lines)
-            self.run(step, [*self._arguments(wanted, without), *flags], order, has_paths=has_paths)
+            self.run(step, [*self._arguments(wanted, without), *flags], order)
 
     def run(
         self,
@@ -101,7 +99,7 @@ class PipInstaller:
         arguments: list[str],
         order: Sequence[str],
         *,
-        has_paths: bool,
+        has_paths: bool = False,
         has_folders: bool = False,
     ) -> None:
         """Run a command line that installs, with what is on this machine read again.
@@ -110,15 +108,14 @@ class PipInstaller:
             step: What the build calls this.
             arguments: `command()`, and what to install.
             order: The packages as they are listed. Of two that ship the same file, the later one wins.
-            has_paths: Whether any package is named by a path.
-            has_folders: Whether any is named by its version, and yet lies on this machine.
+            has_paths: Whether a lock names any package by a path.
+            has_folders: Whether it names any by its version that yet lies on this machine.
         """
         has_folders = has_folders or self._sources.has_folders
         try:
-            if has_paths or has_folders:
-                fresh = uv_install.rereading(self.uv, arguments, everything=has_folders)
-            else:
-                fresh = []
+            fresh = []
+            if has_paths or has_folders or self._names_paths:
+                fresh = uv_install.rereading(self.uv, self._prefix, arguments, everything=has_folders)
             lines = uv_install.install_whole(self.uv, self._prefix, step, arguments, fresh, order)
         except ProvisionError as error:
             if not _NOT_FOUND.search(" ".join(str(error).split())):
@@ -177,6 +174,7 @@ class PipInstaller:
         return [f"{option}={file}" for file in files + self._users_limits.addresses(option)]
 
     def _listed(self, name: str, lines: Sequence[str]) -> Path:
+        self._names_paths |= any(re.search(r"file:|\$\{|@ */", line) for line in lines)
         return self.uv.write(f"{name}.txt", "\n".join(entries.one_line(line, name) for line in lines))
 
     def _settings(self) -> Table:

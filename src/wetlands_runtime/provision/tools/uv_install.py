@@ -26,35 +26,37 @@ _LOST_FROM_CACHE = re.compile(
 )
 
 
-def rereading(uv: Uv, arguments: list[str], *, everything: bool) -> list[str]:
-    """The packages that uv would take from a path, or `everything` that it would install."""
+def rereading(uv: Uv, prefix: Prefix, arguments: list[str], *, everything: bool) -> list[str]:
+    """The flags with which uv reads again what it would take from a path, or `everything`."""
+    if everything and not any(any(site.glob("*-info")) for site in prefix.site_folders):
+        return ["--reinstall"]  # this covers build tools too, but would replace what a prefix holds
     dry_run = [*arguments, "--dry-run"]
     lines = uv.ask(dry_run).lines
     if any("No solution found" in line for line in lines):  # perhaps for what a folder needed before an edit
         uv.ask([*dry_run, "--reinstall"])
         lines = uv.ask(dry_run).lines
-    return _added(line for line in lines if everything or "file:" in line)
+    return _again(_added(line for line in lines if everything or "file:" in line))
 
 
 def install_whole(
-    uv: Uv, prefix: Prefix, step: str, arguments: list[str], fresh: Sequence[str], order: Sequence[str]
+    uv: Uv, prefix: Prefix, step: str, arguments: list[str], fresh: list[str], order: Sequence[str]
 ) -> list[str]:
-    """Install, with the `fresh` packages read again. Return uv's output."""
+    """Install, at first with the flags `fresh` from `rereading`. Return uv's output."""
     cleaned: set[str] = set()
     added: set[str] = set()
     while True:
         try:
-            lines = uv.run(step, arguments + _again(fresh))
+            lines = uv.run(step, arguments + fresh)
         except ProvisionError as error:
             if not (damaged := _damaged_in_cache(uv, str(error)) - cleaned):
                 raise
-            fresh = sorted({*fresh, *damaged})
+            fresh = sorted({*fresh, *_again(damaged)})
         else:
             added.update(_added(lines))
             packages = installed_files.in_folders(prefix.site_folders, added)
             if not (damaged := set(installed_files.incomplete(packages)) - cleaned):
                 break
-            fresh = sorted(damaged)
+            fresh = _again(damaged)
         report(uv.name, f"uv's cache has lost files of {', '.join(sorted(damaged))}: fetching them again")
         uv.ask(["cache", "clean", "--force", *damaged])  # without force it waits for any `uv run` to end
         cleaned |= damaged

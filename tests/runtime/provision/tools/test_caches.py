@@ -226,3 +226,28 @@ def test_files_that_conda_packages_share_with_each_other_or_with_pips_are_warned
         "conda's red and green",
     ]
     assert builder.create("seg", recipe) is env
+
+
+@long
+def test_a_folder_that_only_the_users_override_names_is_read_again(builder, tmp_path, monkeypatch):
+    project = packages.project(tmp_path / "mud", "mud")
+    monkeypatch.setenv("UV_OVERRIDE", str(write(tmp_path / "mine.txt", f"mud @ {project.as_uri()}")))
+    monkeypatch.delenv("UV_OFFLINE")
+    with packages.serving(tmp_path / "general") as host:
+        monkeypatch.setenv("UV_DEFAULT_INDEX", f"http://{host}")
+        for text in ("first", "again"):
+            write(project / "src/mud.py", f"VERSION = {text!r}\n")
+            assert versions(builder.create("seg", {"pip": ["reed"]}, replace_existing=True), "mud") == [text]
+
+
+@long
+def test_a_build_tool_in_a_folder_of_wheels_is_read_again(builder, tmp_path):
+    project = packages.project(tmp_path / "lily", "lily")
+    file = project / "pyproject.toml"
+    file.write_text(file.read_text().replace("requires = []", "requires = ['maker']"))
+    with (project / "backend.py").open("a") as backend:
+        backend.write("import maker, shutil; shutil.copy(maker.__file__, 'src/made.py')\n")
+    recipe = {"pip": [f"-f {tmp_path / 'tools'}"], "local": [{"path": project, "editable": False}]}
+    for text in ("first", "again"):
+        wheel(tmp_path / "tools", "maker", "1.0", files={"maker.py": f"VERSION = {text!r}\n"})
+        assert versions(builder.create("seg", recipe, replace_existing=True), "made") == [text]
