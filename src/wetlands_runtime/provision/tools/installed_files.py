@@ -1,11 +1,13 @@
-"""The files that a prefix's packages list: which are missing, and which belong to two packages."""
+"""The files that a prefix's packages list: which are missing or changed, and which belong to two packages."""
 
 from __future__ import annotations
 
 import base64
 import contextlib
 import csv
+import hashlib
 import os
+import re
 import shutil
 import stat
 from collections.abc import Collection, Iterable, Iterator
@@ -57,6 +59,19 @@ def of_all_packages(prefix: Prefix) -> dict[str, Files]:
 
 def incomplete(packages: dict[str, Files]) -> list[str]:
     return [name for name, files in packages.items() if not all(map(os.path.lexists, files))]
+
+
+def altered(packages: dict[str, Files]) -> list[str]:
+    """The packages with a .py file that is not as they list it. To read all other files would take long."""
+    shared = {path for paths in overlaps(packages).values() for path in paths}
+
+    def differs(path: str, listed: str) -> bool:
+        if path.endswith(".py") and path not in shared and re.fullmatch(r"sha256=[\w-]{43}", listed):
+            with contextlib.suppress(OSError):
+                return _digest(hashlib.sha256(Path(path).read_bytes()).hexdigest()) != listed
+        return False
+
+    return [name for name, files in packages.items() if any(map(differs, files, files.values()))]
 
 
 def overlaps(packages: dict[str, Files]) -> dict[tuple[str, ...], list[str]]:

@@ -1,11 +1,13 @@
 """Making sure that a run of `uv pip install` leaves fresh and whole packages, whatever uv's cache holds.
 
-uv does not notice an edit to a folder or a wheel that it has cached, nor a file that its cache has lost.
-And it installs packages side by side, so two that ship the same files come out mixed.
+uv does not notice an edit to a folder or a wheel that it has cached, nor a file that its cache has lost, or
+that someone has edited there through a hard link. And it installs packages side by side, so two that ship
+the same files come out mixed.
 """
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,6 +17,7 @@ from packaging.utils import canonicalize_name
 from ..errors import ProvisionError
 from ..prefix import Prefix
 from . import installed_files
+from .host_variables import is_offline
 from .progress import report
 from .uv import Uv
 
@@ -54,12 +57,20 @@ def install_whole(
         else:
             added.update(_added(lines))
             packages = installed_files.in_folders(prefix.site_folders, added)
-            if not (damaged := set(installed_files.incomplete(packages)) - cleaned):
+            # A package's list may simply be wrong, so offline its only copy is not thrown away for that.
+            altered = installed_files.altered(packages)
+            damaged = {*installed_files.incomplete(packages), *(() if is_offline() else altered)} - cleaned
+            if not damaged:
                 break
             fresh = _again(damaged)
-        report(uv.name, f"uv's cache has lost files of {', '.join(sorted(damaged))}: fetching them again")
+        report(
+            uv.name, f"uv's cache has changed or lost files of {', '.join(sorted(damaged))}: fetching them"
+        )
         uv.ask(["cache", "clean", "--force", *damaged])  # without force it waits for any `uv run` to end
         cleaned |= damaged
+    for name in set(altered) - cleaned:
+        message = f"warning: uv's cache has changed files of {name}. Build again when you have a network."
+        report(uv.name, message, level=logging.WARNING)
 
     def rank(name: str) -> tuple[int, str]:
         return (order.index(name) if name in order else -1), name

@@ -251,3 +251,18 @@ def test_a_build_tool_in_a_folder_of_wheels_is_read_again(builder, tmp_path):
     for text in ("first", "again"):
         wheel(tmp_path / "tools", "maker", "1.0", files={"maker.py": f"VERSION = {text!r}\n"})
         assert versions(builder.create("seg", recipe, replace_existing=True), "made") == [text]
+
+
+@long
+def test_a_module_that_was_edited_in_uvs_cache_is_fetched_again_or_warned_of(
+    builder, tmp_path, monkeypatch, caplog
+):
+    builder.create("first", {"pip": ["mud"]})
+    next(tmp_path.glob("uv-cache/archive-*/*/mud.py")).write_text("VERSION = '9.9'\n")
+    monkeypatch.delenv("UV_OFFLINE")
+    with monkeypatch.context() as patch:
+        patch.setenv("WETLANDS_OFFLINE", "1")
+        builder.create("second", {"pip": ["mud"]})
+    assert versions(builder.create("third", {"pip": ["mud"]}), "mud") == ["2.0"]
+    [warning] = warnings_in(caplog)
+    assert warning.startswith("[second] warning: uv's cache has changed files of mud")
