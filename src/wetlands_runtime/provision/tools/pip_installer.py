@@ -142,7 +142,7 @@ class PipInstaller:
         flags = ["pip", "install", f"--python={self._prefix.python}"]
         flags += [f"--allow-insecure-host={host}" for host in self._filled_in("--trusted-host")]
         flags += [f"--index-strategy={self._sources.strategy}"] if self._sources.strategy else []
-        flags += ["--no-index"] if option_values(self._recipe, "--no-index") else []
+        flags += ["--no-index"] if self._sources.is_no_index else []
         for option in ("--no-binary", "--only-binary"):
             flags += [
                 f"{option}={name}" for names in self._filled_in(option) for name in names.split(",") if name

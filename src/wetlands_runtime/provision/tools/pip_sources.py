@@ -27,6 +27,7 @@ class PipSources:
         strategy: The rule for several indexes, if the recipe decides it.
         is_safe_rule_felt: Whether there are several indexes, under the rule first-index.
         has_folders: Whether any source is a folder on this machine.
+        is_no_index: Whether uv is to search no index at all.
     """
 
     def __init__(self, name: str, recipe: Recipe, config: UvConfig) -> None:
@@ -40,15 +41,21 @@ class PipSources:
         self._tied = [self.index(table["index"]) for table in tables if table.get("index")]
         users = config.copy()
         self._users, self._users_links = users.take_indexes(), users.take_links()
+        self.is_no_index = self._is_closed = bool(option_values(recipe, "--no-index"))
+        rule = recipe.get("index_strategy")
+        if self.is_no_index and self._links and self._users_links:
+            # uv takes the newest version in any folder. As indexes, the recipe's folders can come first.
+            *self._extra, last = _as_indexes(self._links)
+            self._main, self._links, self.is_no_index, rule = [last], [], False, "unsafe-first-match"
         others = [each["url"] for each in self._users if not (each.get("default") or each.get("explicit"))]
 
         # A laxer rule of the user's would let the user's indexes outbid the recipe's own.
         theirs = None if self._main and not self._extra else config.get("index-strategy")
-        self.strategy = recipe.get("index_strategy") or (None if theirs else index_strategy(recipe, others))
+        self.strategy = rule or (None if theirs else index_strategy(recipe, others))
         if self._main and not theirs:
             self.strategy = self.strategy or "first-index"
         self._rule = self.strategy or theirs or "first-index"
-        are_several = bool(others or self._extra) and not option_values(recipe, "--no-index")
+        are_several = bool(others or self._extra) and not self._is_closed
         self.is_safe_rule_felt = are_several and self._rule == "first-index"
         indexes = self._main + self._extra + self._tied + self._users
         self._all = [*self._links, *self._users_links, *(each["url"] for each in indexes)]
@@ -70,10 +77,11 @@ class PipSources:
             users = self._users
             if self._main or self._extra or self._tied:
                 config.drop("torch-backend")
-            is_closed = any(config.take("no-index")[:1])  # then the recipe's indexes are the only ones
-            if self._main and not option_values(self._recipe, "--no-index"):
+            # If either says no-index, the user's indexes are not searched.
+            is_closed = any(config.take("no-index")[:1]) or self._is_closed
+            if self._main and not self.is_no_index:
                 # uv prefers a newer version in a folder to any index, so the folders become indexes.
-                users, links = [{"url": link, "format": "flat"} for link in links] + users, []
+                users, links = _as_indexes(links) + users, []
             if self._main or is_closed:
                 is_only = self._rule == "unsafe-best-match" or any(i.get("explicit") for i in self._main)
                 searched += [
@@ -108,6 +116,10 @@ class PipSources:
 
     def _usable(self, address: str) -> str:
         return entries.address(without_masks(entries.expanded(address, self._where)), self._where, Path())
+
+
+def _as_indexes(links: list[str]) -> list[Table]:
+    return [{"url": link, "format": "flat"} for link in links]
 
 
 def _pips_settings(environ: Mapping[str, str]) -> dict[str, tuple[str, str]]:

@@ -147,3 +147,13 @@ def test_a_failure_names_a_mirror_that_only_pip_knows(builder, user, tmp_path, m
     with pytest.raises(ProvisionError) as caught:
         builder.create("seg", {"pip": ["no-such"]})
     assert "index-url" not in str(caught.value)
+
+
+def test_with_no_index_a_recipes_folders_come_before_the_users(builder, user, tmp_path):
+    user({"UV_FIND_LINKS": "wheels", "UV_INDEX": "./mirror"})
+    closed = ["--no-index", "-f gpu/mud", "-f general/reed"]
+    env = builder.create("seg", {"pip": [*closed, "reed", "newt"]})
+    assert versions(env, "mud", "reed", "newt") == ["1.0+gpu", "1.0", "1.0"]
+    for only_on_an_index in ("frog", "mud==5.0"):
+        with pytest.raises(ProvisionError, match="No solution"):
+            builder.create("seg", {"pip": [*closed, only_on_an_index]})
