@@ -13,7 +13,7 @@ from ..errors import ProvisionError
 from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.documents import Table
-from ..recipes.recipe import Recipe, uses_conda
+from ..recipes.recipe import Recipe, merge, uses_conda
 from ..secrets import hide
 from . import conda, installed_files, locked, pip_packages
 from .inventory import Inventory
@@ -38,9 +38,14 @@ def install(
         from_lock = locked.install(name, prefix, recipe)
     if earlier_pins:
         _restore(name, prefix, recipe, earlier_pins)
-    pins = _condas_pins(prefix, recipe) if "pixi" in recipe else []
+    condas = _from_conda(prefix, recipe) if "pixi" in recipe else []
+    pins = [f"{each['name']}=={each['version']}" for each in condas]
+    if condas:
+        # To Pixi a conda package is settled: it keeps its version, and conda has brought all that it needs.
+        described = recipe.get("uv", {}).get("dependency-metadata", []) + condas
+        recipe = merge(recipe, {"constraints": pins, "uv": {"dependency-metadata": described}})
     try:
-        pip_packages.install(name, prefix, {**recipe, "constraints": recipe.get("constraints", []) + pins})
+        pip_packages.install(name, prefix, recipe)
     except ProvisionError as error:
         if not (felt := [pin for pin in pins if pin in str(error)]):
             raise
@@ -51,14 +56,14 @@ def install(
     return from_lock
 
 
-def _condas_pins(prefix: Prefix, recipe: Recipe) -> list[str]:
-    """A constraint for each Python package that came from conda, unless the recipe overrides it."""
+def _from_conda(prefix: Prefix, recipe: Recipe) -> list[Table]:
+    """The name and version of each Python package that came from conda, unless the recipe overrides it."""
     overridden = set(map(entries.package_of, recipe.get("overrides", [])))
-    pins = []
+    found: list[Table] = []
     for package, version in sorted(conda.python_packages(prefix)):
         with contextlib.suppress(InvalidVersion):
-            pins += [] if package in overridden else [f"{package}=={Version(version)}"]
-    return pins
+            found += [] if package in overridden else [{"name": package, "version": str(Version(version))}]
+    return found
 
 
 def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> None:

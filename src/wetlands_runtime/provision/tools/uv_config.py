@@ -91,6 +91,8 @@ class UvConfig:
             if key in _BY_PACKAGE and isinstance(value, dict):
                 for theirs in self.take(key):
                     value = {**theirs, **value}
+            elif key == "dependency-metadata" and isinstance(value, list):
+                value = value + self.take(key)  # the first that fits a package counts
             self.drop(key)
             self.table[key] = value
         if is_offline():

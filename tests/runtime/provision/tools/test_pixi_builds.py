@@ -77,3 +77,17 @@ def test_dynamic_dependencies_come_with_the_project_and_an_edit_to_their_list_re
     for needs, frog in (("reed", None), ("reed frog", "1.0")):
         write(project / "requirements.txt", needs)
         assert versions(builder.create("seg", file), "lily", "mud", "frog") == ["first", "1.0", frog]
+
+
+def test_what_a_conda_package_would_ask_of_pip_is_left_to_conda(builder, tmp_path):
+    files = packages.module_files("viewer", "1.0", ["frog", "mud>=2"])
+    files = {f"lib/python3.12/site-packages/{path}": text for path, text in files.items()}
+    packages.conda_module(tmp_path / "lab", "viewer", "1.0", "3.12", ["mud"], files)
+    packages.index(tmp_path / "lab")
+    packages.wheel(tmp_path / "wheels", "plugin", "1.0", ["viewer"])
+    text = WORKSPACE.replace('["conda-forge"', '["./lab", "conda-forge"')
+    text += '[dependencies]\nviewer = "*"\n[pypi-dependencies]\nplugin = "*"\n'
+    text += '[pypi-options]\nfind-links = [{path = "wheels"}]\n'
+    env = builder.create("seg", write(tmp_path / "pixi.toml", f"[workspace]\n{text}"))
+    for each in (env, builder.create("copy", env.export())):
+        assert versions(each, "plugin", "mud", "frog") == ["1.0", "1.5", None]
