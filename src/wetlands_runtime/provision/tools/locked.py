@@ -47,6 +47,10 @@ def install(name: str, prefix: Prefix, recipe: Recipe) -> list[Table]:
             document = load_toml(path) | {"dependency-groups": groups, "default-groups": groups}
             extras = [f"--extra={extra}" for extra in lock.get("extras", [])]
         packages: list[Table] = _with_whole_paths(document.get("packages", []), path.parent, ("path",))
+        for package in packages:  # `pip lock` gives a local archive a file: address, which uv cannot read
+            for each in (*_files(package), package.get("archive", {})):
+                if each.get("url", "").startswith("file:"):
+                    each["path"] = entries.local_file(each.pop("url"), path.parent).as_posix()
         late = recipe.get("no_build_isolation", [])
         late = [each["name"] for each in packages if not each.get("wheels")] if late is True else late
         for at in range(len(late) + 1):
@@ -54,7 +58,7 @@ def install(name: str, prefix: Prefix, recipe: Recipe) -> list[Table]:
             file = installer.uv.write("pylock.toml", toml_text(document | {"packages": chosen}))
             arguments = [*installer.command(), "--preview-features=pylock", f"--requirements={file}", *extras]
             is_local = re.search(r'"path"|"file:', toml_text({"packages": chosen})) is not None
-            has_folders = any(_is_local(file) for each in chosen for file in _files(each))
+            has_folders = any("path" in file for each in chosen for file in _files(each))
             step, order = f"installing what {path.name} pins", [each.get("name", "") for each in chosen]
             installer.run(step, arguments, order, has_paths=is_local, has_folders=has_folders)
     return packages
@@ -89,10 +93,6 @@ def _minors_of(file: str) -> set[int]:
 
 def _files(package: Table) -> list[Table]:
     return [*package.get("wheels", []), *filter(None, [package.get("sdist")])]
-
-
-def _is_local(file: Table) -> bool:
-    return "path" in file or file.get("url", "").startswith("file:")
 
 
 def install_pixis(name: str, prefix: Prefix, recipe: Recipe, packages: list[Table]) -> None:

@@ -87,6 +87,10 @@ NAMINGS = {
         "pylock.toml",
         LOCK + f'version = "1.0"\nwheels = [{{path = "index/lily/{WHEEL}", hashes = {{}}}}]',
     ),
+    "an archive in pip's lock": (
+        "pylock.toml",
+        LOCK + f'archive = {{url = "ADDRESS/index/lily/{WHEEL}", hashes = {{}}}}',
+    ),
     "a local index": ("requirements.txt", "-i index\nlily"),
     "a source archive": ("requirements.txt", "-f file:archives/lily\nlily"),
 }
@@ -98,7 +102,9 @@ def test_a_rebuild_reads_what_is_local_again_however_it_was_named(builder, tmp_p
     with (packages.project(tmp_path / "outer", "outer", ["lily"]) / "pyproject.toml").open("a") as file:
         file.write('[tool.uv.sources]\nlily = {path = "../project"}\n')
     simple_index(tmp_path / "index", "lily 1.0")
-    file = write(tmp_path / NAMINGS[naming][0], NAMINGS[naming][1].replace("HERE", tmp_path.as_posix()))
+    name, listing = NAMINGS[naming]
+    listing = listing.replace("HERE", tmp_path.as_posix()).replace("ADDRESS", tmp_path.as_uri())
+    file = write(tmp_path / name, listing)
     for text in ("first", "again"):
         code = f"VERSION = {text!r}\n"
         write(project / "src/lily.py", code)
