@@ -39,7 +39,8 @@ def reuse(folder: EnvironmentFolder, recipe: Recipe) -> Build | None:
     if (stored := folder.read()) is None:
         return None
     record = stored | unmask_plain({key: stored[key] for key in ("requested", "recipe")}, recipe)
-    if not (same(recipe, record["requested"]) or same(recipe, record["recipe"])):
+    in_order = record.get("order_matters", False)
+    if not any(same(recipe, record[key], in_order=in_order) for key in ("requested", "recipe")):
         return None
     path = folder.path / record["build"]
     if record["prefix"] != str(path) or inputs.have_changed(record, folder.path):
@@ -133,8 +134,8 @@ def _fill(name: str, path: Path, recipe: Recipe, earlier: Record | None) -> Reco
         # What a command installed may come from anywhere, so only that command can bring it again.
         added = [p for key, p in final.packages.items() if key not in inventory.packages]
         resolved = merge(resolved, {"constraints": [f"{p.name}=={p.version}" for p in added]})
-    packages.warn_of_clashes(name, prefix, final)
     return {
+        "order_matters": packages.warn_of_clashes(name, prefix, final),  # the last package listed wins
         "recipe": recipe if uses_conda(recipe) else {"python": inventory.minor, **recipe},
         "resolved": unexpanded(resolved),
         "contents": damage.contents(prefix),

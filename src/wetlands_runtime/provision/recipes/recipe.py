@@ -88,11 +88,11 @@ def merge(old: Recipe, new: Recipe) -> Recipe:
     return {key: value for key, value in merged.items() if value}
 
 
-def same(one: Recipe, other: Recipe) -> bool:
+def same(one: Recipe, other: Recipe, *, in_order: bool = False) -> bool:
     """Whether two recipes ask for the same.
 
-    The order of packages does not matter, but that of channels and indexes does. Nor does the way to log
-    in: a password, or the name under which uv looks one up. Nor do Pixi's words about its workspace.
+    The order of channels and indexes matters, and that of packages only with `in_order`. The way to log in
+    does not: a password, or the name under which uv looks one up. Nor do Pixi's words about its workspace.
     """
 
     def essence(recipe: Recipe) -> Recipe:
@@ -100,6 +100,8 @@ def same(one: Recipe, other: Recipe) -> bool:
         lists: Recipe = {
             k: sorted({json.dumps(e, sort_keys=True) for e in recipe.get(k, [])}) for k in _LISTS
         }
+        if in_order:
+            lists |= {key: recipe.get(key) for key in ("pip", "local")}
         extra = [entry for entry in recipe.get("pip", []) if "--extra-index-url=" in entries.text_of(entry)]
         indexes = [index for index in recipe.get("indexes", []) if index.keys() - {"name", "url"}]
         return recipe | lists | {"channels": recipe.get("channels"), "extra": extra, "indexes": indexes}

@@ -66,9 +66,10 @@ def _from_conda(prefix: Prefix, recipe: Recipe) -> list[Table]:
     return found
 
 
-def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> None:
-    """Say which packages ship the same files, and which conda packages pip has replaced."""
-    for rivals, paths in installed_files.overlaps(installed_files.of_all_packages(prefix)).items():
+def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> bool:
+    """Say which conda packages pip has replaced, and which packages share files. Return whether any do."""
+    overlaps = installed_files.overlaps(installed_files.of_all_packages(prefix))
+    for rivals, paths in overlaps.items():
         example = os.path.relpath(min(paths), prefix.path.resolve())
         others = f" and {len(paths) - 1} more" if paths[1:] else ""
         report(
@@ -87,6 +88,7 @@ def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> None:
                 f"conda packages that need it. List {package} under 'conda', in a version that suits pip's.",
                 level=logging.WARNING,
             )
+    return bool(overlaps)
 
 
 def _restore(name: str, prefix: Prefix, recipe: Recipe, pins: Recipe) -> None:

@@ -272,3 +272,14 @@ def test_a_module_that_was_edited_in_uvs_cache_is_fetched_again_or_warned_of(
     assert versions(builder.create("third", {"pip": ["mud"]}), "mud") == ["2.0"]
     [warning] = warnings_in(caplog)
     assert warning.startswith("[second] warning: uv's cache has changed files of mud")
+
+
+@long
+def test_listing_two_packages_with_the_same_files_the_other_way_round_rebuilds(builder, tmp_path):
+    folders = [packages.project(tmp_path / name, name) for name in ("desktop", "headless")]
+    for folder in folders:
+        write(folder / "src/vision.py", f"VERSION = {folder.name!r}\n")
+    for order in (folders, folders[::-1]):
+        recipe = {"local": [{"path": folder, "editable": False} for folder in order]}
+        assert versions(env := builder.create("seg", recipe), "vision") == [order[-1].name]
+    assert builder.create("seg", recipe) is env
