@@ -221,9 +221,11 @@ class EnvironmentManager:
             environment = Environment(installation, default_transfer, root=self._root)
             self._named[installation.name] = environment, default_transfer
             self._all.add(environment)
-            if old is not None and old.launched():
-                self._replaced.append(old)
-            return environment
+            if old is None or not old.launched():
+                return environment
+            self._replaced.append(old)
+        old.installation.warn_if_replaced()
+        return environment
 
 
 def _recipe(

@@ -112,6 +112,9 @@ class Installation:
     def release(self) -> None:
         """Say that nothing runs here for now, so that a replaced build may be removed."""
 
+    def warn_if_replaced(self) -> None:
+        """Tell the user, once, if the name has passed to a newer build than this one."""
+
     def take_over(self, other: Installation) -> bool:
         """Stand for `other` from now on if it is the same installation, and say whether it is."""
         return self.python == other.python and hide(self.recipe) == hide(other.recipe)

@@ -6,6 +6,7 @@ anyone else leaves it working.
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import weakref
@@ -21,6 +22,7 @@ from ..secrets import restore
 from ..tools.conda import DEFAULT_CHANNEL
 from ..tools.interpreters import host_version, is_host_ordinary
 from ..tools.inventory import Inventory
+from ..tools.progress import report
 from . import build, damage, leases
 from .store import EnvironmentFolder, Record
 
@@ -35,6 +37,7 @@ class BuiltInstallation(Installation):
         self._record: Record | None = None
         self._lease: weakref.finalize[[Path], BuiltInstallation] | None = None
         self._is_deleted = False
+        self._warned_of: str | None = None  # the newer build
         if not afresh and (found := build.reuse(folder, requested)):
             self._adopt(found)
         elif not afresh and not isolated and _host_satisfies(requested):
@@ -66,10 +69,27 @@ class BuiltInstallation(Installation):
             self._folder.tidy()  # the name has passed to a newer build, which is not this environment
         self._is_deleted = self._record is not None
 
+    def environ(self, additional_activate_commands: Commands | None = None) -> dict[str, str]:
+        variables = super().environ(additional_activate_commands)
+        self.warn_if_replaced()
+        return variables
+
     def release(self) -> None:
         if self._lease is not None:
             self._lease()
             self._lease = None
+
+    def warn_if_replaced(self) -> None:
+        current = self._folder.read() if self._record is not None else None
+        if current and current["build"] not in (self.path.name, self._warned_of):
+            self._warned_of = current["build"]
+            report(
+                self.name,
+                "warning: this environment has been rebuilt, but its earlier object still runs the old build. "
+                "So do the remote functions and residents made from that object. Make them again from what "
+                "create() returns now, and call exit() on the earlier object to stop its workers.",
+                level=logging.WARNING,
+            )
 
     def take_over(self, other: Installation) -> bool:
         if self._is_deleted or not super().take_over(other):

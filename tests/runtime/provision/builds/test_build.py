@@ -183,3 +183,20 @@ def test_an_export_rebuilds_the_same_versions_after_newer_ones_appear(builder, t
             copy = other.create(name, source)
             assert versions(copy, "rush", "iris", "reed", "mud") == ["1.0", "1.0", "1.0", None]
             assert copy.export() == exported
+
+
+@pytest.mark.needs("long")
+def test_an_earlier_object_that_goes_on_running_a_replaced_build_is_warned_of(builder, caplog):
+    def count():
+        return sum("still runs the old build" in message for message in caplog.messages)
+
+    builder.create("seg", MUD_1)
+    old = builder.create("seg", MUD_1, replace_existing=True)
+    old.launch()
+    assert count() == 0
+    new = builder.create("seg", MUD_1, replace_existing=True)
+    assert count() == 1
+    with EnvironmentManager(builder.root) as other:
+        other.create("seg", MUD_2)
+    assert new.execute("builtins", "eval", ("__import__('mud').VERSION", {})) == "1.0"
+    assert count() == 2
