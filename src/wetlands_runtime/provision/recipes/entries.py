@@ -42,6 +42,18 @@ _LINE_OPTIONS = (
     "--require-hashes",
 )
 _SHORT_OPTIONS = {"-i": "--index-url", "-f": "--find-links"}
+_REMEDIES = {
+    "--index-strategy": "Use the recipe's key 'index_strategy'.",
+    "--no-build-isolation": "Use the recipe's key 'no_build_isolation'.",
+    "--no-deps": "Put it after the package that is to come alone: 'NAME --no-deps'.",
+    **dict.fromkeys(("-e", "--editable"), "List the folder under the recipe's key 'local'."),
+    **dict.fromkeys(("-r", "--requirement"), "Give create() the path of that file."),
+    **dict.fromkeys(("-c", "--constraint"), "List that file's lines under the recipe's key 'constraints'."),
+    **dict.fromkeys(
+        ("-U", "--upgrade", "--force-reinstall", "--no-cache-dir"),
+        "Remove it. For a fresh build with the newest versions, pass replace_existing=True.",
+    ),
+}
 _HASHES = re.compile(r"\s+--hash[=\s]\s*(\w+:[0-9a-fA-F]+)")
 _TRAILING_OPTION = re.compile(r"\s+(?=--[a-z]|-[a-zA-Z](?:\s|$))")
 _CONDA = re.compile(r"(?:(?P<channel>.+)::)?(?P<name>\w[\w.+-]*)(?P<rest>(?:[\s=<>!~\[].*)?)", re.ASCII)
@@ -333,12 +345,16 @@ def _local_path(url: str) -> str | None:
 def _pip_option(text: str, where: str, base: Path) -> str:
     name, value = split_option(text)
     name = _SHORT_OPTIONS.get(name, name)
-    if key := {"--index-strategy": "index_strategy", "--no-build-isolation": "no_build_isolation"}.get(name):
-        raise ProvisionError(f"{where}: {name} is not an item of this list. Use the recipe's key {key!r}.")
+    if name in _REMEDIES:
+        raise ProvisionError(f"{where}: {name} cannot stand here. {_REMEDIES[name]}")
     if name not in _LINE_OPTIONS:
         raise unknown("pip option", name, _LINE_OPTIONS, where)
     if bool(value) != (name in _VALUE_OPTIONS or name == "--trusted-host"):
         raise ProvisionError(f"{where}: {name} {'takes no' if value else 'needs a'} value, in {text!r}.")
+    if re.fullmatch(r"https?://\S+\s.*", value):
+        raise ProvisionError(
+            f"{where}: {name} takes one address, in {text!r}. Put each package apart from it."
+        )
     if name in _VALUE_OPTIONS[:3]:
         value = address(value, where, base)
     return f"{name}={value}" if value else name

@@ -35,7 +35,8 @@ def read(path: Path) -> dict[str, Any]:
 def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ...], key: str = "pip") -> None:
     """Add what one line asks for to `found`. `files` is the chain of includes that ends at the line's own."""
     base = files[-1].parent
-    is_options = line.startswith("-") and not line.startswith(("-e", "--editable"))
+    line = re.sub(r"^(--editable[=\s]|-e)\s*", "-e ", line)
+    is_options = line.startswith("-") and not line.startswith("-e ")
     if is_options and len(options := re.split(r"\s+(?=--[a-z]|-[ifrc]\s)", line)) > 1:
         for each in options:
             add_line(found, each, where, files, key)
@@ -59,7 +60,7 @@ def add_line(found: dict[str, Any], line: str, where: str, files: tuple[Path, ..
         if included.resolve() in map(Path.resolve, files):
             raise ProvisionError(f"{where}: {included} includes itself. Remove this line.")
         _add_file(found, (*files, included), key if key == "constraints" else _INCLUDES[option])
-    elif option in ("-e", "--editable") or (not option and _is_path(line)):
+    elif option == "-e" or (not option and _is_path(line)):
         if key == "constraints":
             raise ProvisionError(
                 f"{where}: a constraint only limits versions. Move {line!r} to the requirements."

@@ -47,9 +47,26 @@ def test_options_can_follow_a_requirement(tmp_path, line, pip):
     assert parse({"pip": [line]}) == parse(write(tmp_path / "requirements.txt", line)) == {"pip": pip}
 
 
-def test_an_unknown_option_after_a_requirement_is_named():
-    with pytest.raises(ProvisionError, match="unknown pip option '--upgrade'"):
-        parse({"pip": ["mud --upgrade"]})
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("mud --user", "unknown pip option '--user'"),
+        ("mud --upgrade", "replace_existing=True"),
+        ("--no-deps mud", "'NAME --no-deps'"),
+        ("-e ./lily", "'local'"),
+        (f"--index-url {GPU} mud", "takes one address"),
+    ],
+)
+def test_an_option_in_the_wrong_place_gets_advice(line, advice):
+    with pytest.raises(ProvisionError, match=advice):
+        parse({"pip": [line]})
+
+
+def test_editable_has_a_long_form_too(tmp_path):
+    project(tmp_path / "lily", "lily")
+    forms = ("-e lily --pre", "--editable lily --pre", "--editable=lily --pre", "-elily --pre")
+    recipes = [parse(write(tmp_path / "requirements.txt", form)) for form in forms]
+    assert recipes == recipes[:1] * len(forms)
 
 
 @pytest.mark.parametrize(("number", "advice"), [(3.10, "3.10"), (3.9, "3.9"), (3.13, "3.13"), (3, "3.12")])
