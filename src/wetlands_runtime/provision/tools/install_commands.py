@@ -10,9 +10,12 @@ from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.documents import toml_text
 from ..recipes.recipe import Recipe
+from . import pip_config
 from .activation import for_commands
 from .process import run, temporary_folder
 from .uv_config import UvConfig
+
+_PIPS_ELSEWHERE = ("target", "prefix", "root")
 
 
 def run_install_commands(name: str, prefix: Prefix, recipe: Recipe) -> None:
@@ -33,6 +36,9 @@ def _keep_packages_here(environ: dict[str, str], folder: Path) -> None:
         if environ.get(name) == os.environ.get(name):  # and so not the recipe's own
             environ.pop(name, None)
     environ["PIP_USER"] = "0"
+    if pip_config.values(environ, _PIPS_ELSEWHERE):
+        pip_config.write_without(environ, _PIPS_ELSEWHERE, folder / "pip.conf")
+        environ["PIP_CONFIG_FILE"] = str(folder / "pip.conf")
     if (config := UvConfig(environ)).puts_packages_elsewhere:
         (folder / "uv.toml").write_text(toml_text(config.table), "utf-8")
         environ["UV_CONFIG_FILE"] = str(folder / "uv.toml")

@@ -2,11 +2,6 @@
 
 from __future__ import annotations
 
-import configparser
-import contextlib
-import os
-import sys
-from collections.abc import Mapping
 from pathlib import Path
 
 from ..recipes import entries
@@ -14,6 +9,7 @@ from ..recipes.documents import Table
 from ..recipes.indexes import index_strategy, option_values
 from ..recipes.recipe import Recipe
 from ..secrets import without_masks
+from . import pip_config
 from .uv_config import UvConfig
 
 # pip's settings that name a place, and uv's variable for each.
@@ -109,7 +105,7 @@ class PipSources:
         return [
             f"{origin} sets pip's {key} to {url}, and builds do not read pip's settings. "
             f"To use it, set {_PIPS[key]} to the same, or add '--{key} {url}' to the recipe."
-            for key, (origin, value) in _pips_settings(self._environ).items()
+            for key, (origin, value) in pip_config.values(self._environ, _PIPS).items()
             for url in value.split()
             if entries.address(url, origin, Path()).rstrip("/") not in searched | {"https://pypi.org/simple"}
         ]
@@ -120,36 +116,3 @@ class PipSources:
 
 def _as_indexes(links: list[str]) -> list[Table]:
     return [{"url": link, "format": "flat"} for link in links]
-
-
-def _pips_settings(environ: Mapping[str, str]) -> dict[str, tuple[str, str]]:
-    """The places that pip's configuration names, each with the file or the variable that decides it."""
-    found = {}
-    for file in _pips_files(environ):
-        parser = configparser.RawConfigParser(strict=False)
-        with contextlib.suppress(configparser.Error, UnicodeError):
-            parser.read(file, "utf-8-sig")
-        for section in filter(parser.has_section, ("global", "install")):
-            values = {key.replace("_", "-").lstrip("-"): value for key, value in parser.items(section)}
-            found.update({key: (file, values[key]) for key in _PIPS if key in values})
-    for key in _PIPS:
-        if value := environ.get(name := "PIP_" + key.upper().replace("-", "_")):
-            found[key] = name, value
-    return found
-
-
-def _pips_files(environ: Mapping[str, str]) -> list[str]:
-    """The files that pip reads, the weakest first."""
-    if (named := environ.get("PIP_CONFIG_FILE", "")) == os.devnull:
-        return []
-    home = os.path.expanduser("~")
-    if sys.platform == "win32":
-        name = "pip.ini"
-        folders = [f"{top}/pip" for top in (environ.get("PROGRAMDATA"), home, environ.get("APPDATA")) if top]
-    else:
-        name = "pip.conf"
-        folders = [f"{top}/pip" for top in (environ.get("XDG_CONFIG_DIRS") or "/etc/xdg").split(":")]
-        folders += ["/etc", "/Library/Application Support/pip", f"{home}/.pip"]
-        folders += [f"{environ.get('XDG_CONFIG_HOME') or home + '/.config'}/pip"]
-        folders += [f"{home}/Library/Application Support/pip"]
-    return [os.path.join(folder, name) for folder in (*folders, sys.prefix)] + [named]

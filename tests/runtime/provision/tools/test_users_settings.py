@@ -157,3 +157,14 @@ def test_with_no_index_a_recipes_folders_come_before_the_users(builder, user, tm
     for only_on_an_index in ("frog", "mud==5.0"):
         with pytest.raises(ProvisionError, match="No solution"):
             builder.create("seg", {"pip": [*closed, only_on_an_index]})
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="pip has these files on Linux")
+def test_pip_in_a_command_keeps_the_users_settings_but_for_its_target(builder, user, tmp_path, monkeypatch):
+    write(tmp_path / "pip/pip.conf", "[global]\nno-index = true\n[install]\nfind-links = wheels")
+    write(tmp_path / "system/pip/pip.conf", "[global]\ntarget = elsewhere")
+    user({"XDG_CONFIG_DIRS": tmp_path / "system", "HOSTS_PYTHON": sys.executable})
+    for name in ("PIP_CONFIG_FILE", "PIP_FIND_LINKS"):
+        monkeypatch.delenv(name, raising=False)
+    env = builder.create("seg", {}, ['"$HOSTS_PYTHON" -m "pip" install newt'])
+    assert versions(env, "newt") == ["1.0"]
