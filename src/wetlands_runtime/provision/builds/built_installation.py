@@ -80,14 +80,17 @@ class BuiltInstallation(Installation):
             self._lease = None
 
     def warn_if_replaced(self) -> None:
-        current = self._folder.read() if self._record is not None else None
+        try:
+            current = self._folder.read() if self._record is not None else None
+        except ProvisionError:  # a record that is closed to us, or too new, does not stop a sound build
+            return
         if current and current["build"] not in (self.path.name, self._warned_of):
             self._warned_of = current["build"]
             report(
                 self.name,
-                "warning: this environment has been rebuilt, but its earlier object still runs the old build. "
-                "So do the remote functions and residents made from that object. Make them again from what "
-                "create() returns now, and call exit() on the earlier object to stop its workers.",
+                "warning: this environment has been rebuilt, but its earlier object still runs the old "
+                "build. So do the remote functions and residents made from that object. Make them again from "
+                "what create() returns now, and call exit() on the earlier object to stop its workers.",
                 level=logging.WARNING,
             )
 
