@@ -134,6 +134,7 @@ class PackageFinder:
     def _try_in_children(self) -> None:
         self.needs_trial = False
         import subprocess
+        import tempfile
 
         packages = [module.rpartition(".")[0] or module for module in self.called]
         path = [
@@ -142,11 +143,15 @@ class PackageFinder:
         while True:
             order = json.dumps([path, self.state(), packages]).encode()
             try:
-                command = [sys.executable, "-I", SOURCE]
-                done = subprocess.run(command, input=order, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+                # Not a pipe, which stays open for as long as any process lives that the child has forked.
+                with tempfile.TemporaryFile() as report:
+                    command = [sys.executable, "-I", SOURCE]
+                    subprocess.run(command, input=order, stdout=report, stderr=subprocess.DEVNULL)
+                    report.seek(0)
+                    steps = report.read().decode(errors="replace")
             except OSError:
                 break
-            last = done.stdout.decode().rstrip("\r\n").rpartition("\n")[2].partition("step ")[2]
+            last = steps.rstrip("\r\n").rpartition("\n")[2].partition("step ")[2]
             if not last or last in self.crashing:
                 break
             self.crashing.append(last)

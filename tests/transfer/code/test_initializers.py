@@ -1,5 +1,7 @@
 """A package's computing files work even where its `__init__.py` cannot run whole."""
 
+import os
+
 import pytest
 
 from wetlands_runtime import ExecutionException
@@ -110,3 +112,22 @@ def test_a_module_that_is_for_the_host_is_not_run(env, host):
     scopes.keep_from_workers("viewer_plugin.dock")
     init, body = "from . import dock\nGAIN = 2", "package.GAIN, 'dock' in vars(package)"
     assert call(env, host, init, body, "viewer_plugin", dock="") == (2, False)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
+@pytest.mark.needs("long")
+def test_a_toolkit_that_forks_a_helper_does_not_hold_up_the_trial(env, host):
+    gate = host.folder / "gate"
+    toolkit = f"""
+        import os, time
+        if not os.fork():
+            while not os.path.exists({str(gate)!r}):
+                time.sleep(0.05)
+            os._exit(0)
+    """
+    host.add("toolkits", {"forking.py": toolkit})
+    root = host.write("project", {"spots/__init__.py": "import forking", "spots/run.py": "run = int"})
+    try:
+        assert env.submit(root / "spots/run.py", "run").wait_for(60).result == 0
+    finally:
+        gate.touch()
