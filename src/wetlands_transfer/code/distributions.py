@@ -15,6 +15,7 @@ from .modules import import_name
 from .search_path import SearchPath, is_inside, listing, site_above, text_of
 
 _NATIVE_SUFFIXES = (".so", ".pyd")
+_OLD_NAMESPACE = re.compile(r"extend_path|declare_namespace")
 
 
 class Distribution(NamedTuple):
@@ -62,34 +63,49 @@ def is_pure(place: str) -> bool:
     return not any(name.endswith(_NATIVE_SUFFIXES) for name in files)
 
 
-def place_of(site: str, parts: list[str]) -> tuple[str, str] | None:
+def _place_of(site: str, parts: list[str], record: str = "") -> tuple[str, str] | None:
     """The name and place of the package that holds `site/parts`. Others may share a namespace above it."""
     for count in range(1, len(parts) + 1):
         place, last = os.path.join(site, *parts[:count]), parts[count - 1]
         name = last.partition(".")[0] if count == len(parts) else last
-        if not name.isidentifier() or name == "__pycache__":
+        if not name.isidentifier() or name in ("__pycache__", "__init__"):
             return None
-        if count == len(parts) or any(entry.endswith(".py") for entry in listing(place)):
+        if count == len(parts) or _is_one_package(place, "/".join(parts[:count]), record):
             return ".".join([*parts[: count - 1], name]), place
     return None
 
 
+def _is_one_package(folder: str, listed_as: str, record: str) -> bool:
+    """Whether a folder has modules, and is not a namespace that also holds what the RECORD does not list."""
+    entries = [entry for entry in listing(folder) if re.fullmatch(r"(?!__pycache__)\w+(\.py)?", entry)]
+    if "__init__.py" in entries and not _OLD_NAMESPACE.search(text_of(folder, "__init__.py")):
+        return True
+    is_shared = record and any(not _lists(record, f"{listed_as}/{entry}") for entry in entries)
+    return not is_shared and any(entry.endswith(".py") for entry in entries)
+
+
+def _lists(record: str, path: str) -> bool:
+    return any(f"\n{path}{end}" in f"\n{record}" for end in ",/")
+
+
 def _installed(site: str, file: str) -> Distribution | None:
     parts = file[len(site) + 1 :].split(os.sep)
-    own = place_of(site, parts)
+    own = _place_of(site, parts)
     if own is None:
         return None
-    places, top = dict([own]), own[0].partition(".")[0]
-    start = "/".join(parts[: own[0].count(".") + 1]) + ("," if own[1] == file else "/")  # of a line in RECORD
-    for about in sorted(_metadata_in(site), key=lambda about: _name_of(about) != top.lower()):
-        record = text_of(about, "RECORD")
-        if f"\n{start}" in f"\n{record}":
-            for member in re.findall(r"^([^,\n]+\.(?:py|so|pyd)),", record, re.MULTILINE):
-                if not any(is_inside(os.path.join(site, *member.split("/")), p) for p in places.values()):
-                    places.update(filter(None, [place_of(site, member.split("/"))]))
-            return Distribution(places, [about])
-    named = [about for about in _metadata_in(site) if top in _top_level(about)]
-    return Distribution(places, named[:1]) if named or site_above(file) else None
+    top = own[0].partition(".")[0]
+    abouts = sorted(_metadata_in(site), key=lambda about: _name_of(about) != top.lower())
+    # A file that was added after the installation belongs to the distribution of its package.
+    for path in (parts, parts[: own[0].count(".") + 1]):
+        for about in abouts:
+            if _lists(record := text_of(about, "RECORD"), "/".join(path)):
+                places = dict([_place_of(site, parts, record) or own])
+                for member in re.findall(r"^([^,\n]+\.(?:py|so|pyd)),", record, re.MULTILINE):
+                    if not any(is_inside(os.path.join(site, *member.split("/")), p) for p in places.values()):
+                        places.update(filter(None, [_place_of(site, member.split("/"), record)]))
+                return Distribution(places, [about])
+    named = [about for about in abouts if top in _top_level(about)]
+    return Distribution(dict([own]), named[:1]) if named or site_above(file) else None
 
 
 def _editable(real: str, search: SearchPath) -> Distribution | None:

@@ -110,6 +110,21 @@ def test_two_plugins_in_one_namespace_do_not_see_each_other(env, host, how):
         assert call_by(way, env, root, f"institute.{name}.run", "look") == (name, [name])
 
 
+@pytest.mark.parametrize("init", [None, "__path__ = __import__('pkgutil').extend_path(__path__, __name__)"])
+@pytest.mark.needs("long")
+def test_nor_do_single_modules_in_a_namespace_of_either_style(env, host, init):
+    source = """
+        import importlib.util
+        def look(): return [n for n in ("a", "a_more", "b") if importlib.util.find_spec("institute." + n)]
+    """
+    for name, modules in {"a": ["a", "a_more"], "b": ["b"]}.items():
+        files = {f"institute/{module}.py": source for module in modules}
+        root = host.install(name, {**files, "institute/__init__.py": init} if init else files)
+    for way in WAYS:
+        assert call_by(way, env, root, "institute.a", "look") == ["a", "a_more"]
+        assert call_by(way, env, root, "institute.b", "look") == ["b"]
+
+
 @pytest.mark.parametrize("how", LAYOUTS)
 @pytest.mark.needs("long")
 def test_single_modules_and_packages_with_no_init_come_with_their_distribution(env, host, how):
