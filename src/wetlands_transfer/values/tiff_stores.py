@@ -8,7 +8,6 @@ sender refers to it only after finding it again in the way that the receiver wil
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import json
 import os
 from typing import Any
@@ -92,9 +91,11 @@ def _find(store: Any) -> tuple[str, dict[str, Any]] | None:
 
 
 def _layout_of(store: Any) -> tuple[Any, ...]:
-    """The shapes, chunks and dtypes of a store's levels, and whether their values are converted."""
+    """The shapes, chunks and dtypes of a store's levels, whether their values are converted, and which page
+    comes first. Marks alone would confuse pages that share the bytes of a blank tile.
+    """
     headers = {key: text for key, text in store._store.items() if key.endswith((".zarray", "zarr.json"))}
-    return headers, getattr(store, "_transform", None) is None
+    return headers, getattr(store, "_transform", None) is None, _first_page(store._data[0]).offset
 
 
 def _first_page(image: Any) -> Any:
@@ -103,16 +104,21 @@ def _first_page(image: Any) -> Any:
 
 def _mark_of(image: Any) -> str:
     """A digest of the file and the offset of each page. Of contiguous pages, the first will do."""
+    import hashlib  # only here, since it takes milliseconds of a worker's start
+
     is_contiguous = getattr(image, "dataoffset", None) is not None
     with _opened(image.keyframe.parent.filehandle):
         pages = [_first_page(image)] if is_contiguous else list(image)
-    places = [
-        None if page is None else (page.parent.filehandle.name, int(page.dataoffsets[0])) for page in pages
-    ]
-    name, start = places[0] or ("", 0)
-    if places == [(name, start + number * image.keyframe.nbytes) for number in range(len(places))]:
+    places = [None if page is None else _place_of(page) for page in pages]
+    path, start = places[0] or ("", 0)
+    if places == [(path, start + number * image.keyframe.nbytes) for number in range(len(places))]:
         del places[1:]  # as another version of tifffile would have said
     return hashlib.sha256(json.dumps(places).encode()).hexdigest()
+
+
+def _place_of(page: Any) -> tuple[str, int]:
+    """Its file, and where its pixels start. A tile that was never written has the offset 0."""
+    return page.parent.filehandle.path, int(next(filter(None, page.dataoffsets), 0))
 
 
 @contextlib.contextmanager
