@@ -8,6 +8,7 @@ whatever the receiver might read differently from that place.
 from __future__ import annotations
 
 import os
+import pathlib
 import sys
 from typing import Any
 
@@ -61,7 +62,8 @@ def location_of(node: Any) -> str | None:
     if tiff_stores.is_tiff_store(store):
         return tiff_stores.file_of(store)
     root = getattr(store, "root", None) or getattr(store, "path", None)
-    if not isinstance(root, (str, os.PathLike)) or (hasattr(store, "fs") and not _is_local(store.fs)):
+    is_local = not hasattr(store, "fs") or _file_system_of(store) == "LocalFileSystem"
+    if not is_local or not isinstance(root, (str, os.PathLike)):
         return None
     return str(os.path.realpath(root if os.path.isfile(root) else os.path.join(root, node.path)))
 
@@ -82,7 +84,7 @@ def follow(payload: dict[str, Any]) -> Any:
             node = zarr.open(tiff_stores.reopen(root, tiff), mode="r")
             node = node[key] if key else node
         else:
-            store = zarr.storage.ZipStore(root, mode="r") if zipped else root
+            store = zarr.storage.ZipStore(root, mode="r") if zipped else _folder_store(root)
             node = zarr_copies.open_node(store, key, zarr_format, shape is None, writable)
         if getattr(node, "shape", None) != shape and shape is not None:
             raise ValueError(f"its shape there is {node.shape}, not {shape}")
@@ -111,8 +113,12 @@ def reduce(node: Any, peer: Peer) -> Any:
     if reference is not None and not (peer.is_host and is_short_lived(node)):
         return follow, (reference,)
     (store, zarr_format), root = stored, _root_of(stored[0])
-    is_file = tiff_stores.is_of_tifffile(store) or (root is not None and os.path.isfile(root))
-    if is_file or (_is_group(node) and zarr_settings.hides_separators(node)):
+    is_file = root is not None and os.path.isfile(root)
+    if (
+        is_file
+        or _is_only_here(innermost_store(node))
+        or (_is_group(node) and zarr_settings.hides_separators(node))
+    ):
         return zarr_copies.from_contents, (zarr_copies.contents_of(node),)
     entries = (
         zarr_copies.entries_in_memory(store, node.path)
@@ -159,8 +165,26 @@ def _stored(node: Any) -> tuple[Any, int] | None:
     return inner if tiff_stores.is_of_tifffile(inner) else store, 2
 
 
-def _is_local(file_system: Any) -> bool:
-    return type(getattr(file_system, "sync_fs", file_system)).__name__ == "LocalFileSystem"
+def _folder_store(root: str) -> Any:
+    """Given a string, zarr would guess another kind of store from a name such as "a.n5" or "a::b"."""
+    import zarr
+
+    return zarr.storage.DirectoryStore(root) if zarr_copies.is_zarr_2() else pathlib.Path(root)
+
+
+def _file_system_of(store: Any) -> str:
+    """The class name of the fsspec file system under a store."""
+    file_system = getattr(store, "fs", None)
+    return type(getattr(file_system, "sync_fs", file_system)).__name__
+
+
+def _is_only_here(store: Any) -> bool:
+    """Whether the store's own pickle would not bring its chunks. That of a new zip file even empties it."""
+    return (
+        tiff_stores.is_of_tifffile(store)
+        or (type(store).__name__ == "ZipStore" and _root_of(store) is None)
+        or _file_system_of(store) == "MemoryFileSystem"
+    )
 
 
 def _root_of(store: Any) -> str | None:
@@ -171,7 +195,7 @@ def _root_of(store: Any) -> str | None:
     if kind in ("DirectoryStore", "NestedDirectoryStore", "TempStore"):
         on_disk = not store.normalize_keys
     elif kind in ("FSStore", "FsspecStore"):
-        on_disk = _is_local(store.fs) and not getattr(store, "normalize_keys", False)
+        on_disk = _file_system_of(store) == "LocalFileSystem" and not getattr(store, "normalize_keys", False)
     else:
         on_disk = kind == "ZipStore" and getattr(store, "_zmode", getattr(store, "mode", None)) == "r"
     return os.fspath(store.path) if on_disk and store.path else None

@@ -87,11 +87,14 @@ def _config_of(array: Any) -> Any:
 
 
 def _header_of(array: Any) -> tuple[Any, ...]:
-    """The part of the header that both versions of zarr spell alike. Text has a dtype of its own in each."""
+    """The part of the header that both versions of zarr spell alike. Text has a dtype of its own in each.
+
+    The byte order is left out, because format 3 forgets it when an array is opened again.
+    """
     chunks, dtype = tuple(map(int, array.chunks)), array.dtype
     if dtype.kind not in "biufc":
         return (chunks,)
-    return chunks, dtype.str, str(dtype.type(array.fill_value or 0).item())
+    return chunks, dtype.name, str(dtype.type(array.fill_value or 0).item())
 
 
 def _separator_of(array: Any) -> str | None:

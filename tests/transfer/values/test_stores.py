@@ -38,6 +38,7 @@ def write_set(folder, files):
             f'SizeZ="2" SizeC="1" SizeT="1"><Channel SamplesPerPixel="1"/>{data}</Pixels></Image>'
         )
     for name, pages in contents.items():
+        (folder / name).parent.mkdir(exist_ok=True)
         with tifffile.TiffWriter(folder / f"{name}.ome.tif") as file:
             for page in sorted(pages):
                 text = f'<?xml version="1.0"?><OME UUID="urn:uuid:{name}">{images}</OME>'
@@ -57,6 +58,7 @@ def test_each_image_of_a_set_of_tiffs_arrives_with_its_own_pixels(env, tmp_path)
         "a file an image": [[(name, 0), (name, 1)] for name in "abc"],
         "a file a plane": [[(name, 0) for name in names] for names in ("ab", "cd", "ef")],
         "a file a z": [[("a", page), ("b", page)] for page in range(3)],
+        "a folder an image": [[(name, 0), (name, 1)] for name in ("a", "../one/a", "../two/a")],
     }
     for layout, files in layouts.items():
         (tmp_path / layout).mkdir()
@@ -65,6 +67,22 @@ def test_each_image_of_a_set_of_tiffs_arrives_with_its_own_pixels(env, tmp_path)
             array = zarr.open(tifffile.imread(first, aszarr=True, series=series), mode="r")
             got, by_reference = read_by_worker(env, array)
             assert by_reference and np.array_equal(got, PIXELS[series]), (layout, series)
+
+
+@pytest.mark.parametrize("is_shared", [False, True], ids=["unwritten", "shared"])
+def test_tiff_images_that_begin_with_the_same_blank_tile_are_told_apart(env, tmp_path, is_shared):
+    path, images = tmp_path / "sparse.tif", PIXELS[:2, 0].copy()
+    images[:, :16, :16] = 0
+    with tifffile.TiffWriter(path) as file:
+        for image in images:
+            file.write(image, tile=(16, 16))
+    with tifffile.TiffFile(path, mode="r+") as file:
+        blank = file.pages[0].dataoffsets[0] * is_shared
+        for page in file.pages:
+            page.tags["TileOffsets"].overwrite((blank, *page.dataoffsets[1:]))
+    array = zarr.open(tifffile.imread(path, aszarr=True, series=1), mode="r")
+    got, by_reference = read_by_worker(env, array)
+    assert np.array_equal(got, images[1]) and by_reference
 
 
 def test_a_tiff_image_that_its_files_name_does_not_lead_to_is_copied(env, tmp_path):
@@ -105,6 +123,26 @@ def test_an_array_keeps_its_config_in_a_plain_call(env, tmp_path):
         back = env.execute("builtins", "tuple", ([array],))[0]
         back[...] = 0
         assert back.nchunks_initialized == 4
+
+
+def test_a_big_endian_array_in_a_folder_with_any_name_goes_by_reference(env, tmp_path):
+    folder_store = getattr(zarr.storage, "LocalStore", None) or zarr.storage.DirectoryStore
+    for name in ("a.n5", "a.zip", *["a::b"] * (os.name != "nt")):
+        array = zarr.create((20, 30), chunks=10, dtype=">u2", store=folder_store(str(tmp_path / name)))
+        array[...] = PIXELS[0, 0]
+        got, by_reference = read_by_worker(env, array)
+        assert np.array_equal(got, PIXELS[0, 0]) and by_reference
+
+
+def test_a_store_that_only_this_process_can_read_is_copied_and_left_whole(env, tmp_path):
+    path = str(tmp_path / "new.zip")
+    with contextlib.closing(zarr.storage.ZipStore(path, mode="w")) as unfinished:
+        for store in (unfinished, f"memory://{tmp_path.name}"):
+            array = zarr.create((20, 30), chunks=10, dtype="u2", store=store)
+            array[...] = PIXELS[0, 0]
+            assert np.array_equal(read_by_worker(env, array)[0], PIXELS[0, 0])
+    with contextlib.closing(zarr.storage.ZipStore(path, mode="r")) as finished:
+        assert np.array_equal(zarr.open(finished, mode="r")[...], PIXELS[0, 0])
 
 
 def test_an_array_that_was_made_anew_since_it_was_opened_is_refused(tmp_path):
