@@ -25,6 +25,7 @@ from .images import dask_graph, is_tensorstore, library_of, xarray_variable
 
 _MAX_OBJECTS = 200_000  # a reader may refer to a whole application; a dask graph is searched to its end
 _MAX_PATH = 4096
+_HEADERS = ("zarr.json", ".zarray", ".zgroup", "attributes.json")  # a folder with one of these is a store
 _CODE = (types.ModuleType, type, types.CodeType, types.FrameType, types.BuiltinFunctionType)
 _NUMBERS = (int, float, bool, complex, bytes, slice, type(None))
 
@@ -35,8 +36,8 @@ class Footprint:
     def __init__(self, array: Any) -> None:
         self._array = array
         self._memory: list[Any] = []
-        self._paths: set[str] = set()  # of mapped files, and of the folders and files of stores
-        self._texts: set[str] = set()  # any of these may name a file that a lazy reader opens later
+        self._paths: set[str] = set()  # of the files and stores that it has open, or may open by name
+        self._hdf5_files: set[str] = set()  # two datasets in one file are still apart
         self._nodes: list[Any] = []  # zarr arrays and groups that have no path
         self._datasets: list[Any] = []  # h5py's ids, which are equal however a dataset was opened
         self._has_hidden_memory = False
@@ -47,8 +48,8 @@ class Footprint:
         return (
             self._array is image._array
             or any(np.may_share_memory(one, other) for one in self._memory for other in image._memory)
-            or any(_is_within(one, other) for one in self._paths for other in image._paths)
-            or any(_names(text, path) for path in self._paths for text in image._texts)
+            or _overlap(self._paths | self._hdf5_files, image._paths)
+            or _overlap(self._paths, image._hdf5_files)
             or any(_is_same_node(one, other) for one in self._nodes for other in image._nodes)
             or any(one == other for one in self._datasets for other in image._datasets)
             or (self._has_hidden_memory and bool(image._memory or image._has_hidden_memory))
@@ -72,8 +73,7 @@ class Footprint:
         if issubclass(kind, _CODE):
             return ()
         if issubclass(kind, (str, pathlib.PurePath)):
-            if len(str(value)) < _MAX_PATH:
-                self._texts.add(str(value))
+            self._note_name(str(value))
         elif issubclass(kind, np.ndarray):
             self._memory.append(value)
             reference = memmaps.refer(np.asarray(value), ("r", "r+", "w+", "c"))
@@ -108,11 +108,24 @@ class Footprint:
             return [*gc.get_referents(value), *(members if library not in ("dask", "xarray") else [])]
         return ()
 
+    def _note_name(self, text: str) -> None:
+        """A plain folder does not count, since an image and its results often lie in the same one."""
+        path = text[len("file://") :] if text.startswith("file://") else text
+        if len(path) > _MAX_PATH or not os.path.exists(path):
+            return
+        if os.path.isfile(path) or any(os.path.isfile(os.path.join(path, name)) for name in _HEADERS):
+            self._paths.add(os.path.realpath(path))
+
     def _note_hdf5(self, node: Any) -> None:
         if hasattr(node, "visititems"):
             node.visititems(lambda _, member: self._datasets.append(member.id))
         else:
             self._datasets.append(node.id)
+        path = os.path.realpath(node.file.filename)
+        self._hdf5_files.add(path)
+        for source in node.virtual_sources() if getattr(node, "is_virtual", False) else ():
+            beside = os.path.join(os.path.dirname(path), source.file_name)
+            self._note_name(path if source.file_name == "." else beside)
 
     def _note_tensorstore(self, array: Any) -> None:
         store = array.kvstore
@@ -132,19 +145,23 @@ def are_one(out: Any, other: Any) -> bool:
     return out is other or (path is not None and path == zarr_arrays.location_of(other))
 
 
-def _is_within(one: str, other: str) -> bool:
-    """Whether two real paths are the same file, or one is a folder that holds the other."""
-    if os.path.join(one, "").startswith(os.path.join(other, "")) or other.startswith(os.path.join(one, "")):
-        return True
-    with contextlib.suppress(OSError):
-        return os.path.samestat(memmaps.status_of(one), memmaps.status_of(other))
-    return False
+def _overlap(paths: set[str], others: set[str]) -> bool:
+    """Whether two sets of real paths share a file, or a folder of one holds a path of the other."""
+    return bool(paths & _parents(others) or others & _parents(paths) or _files(paths) & _files(others))
 
 
-def _names(text: str, path: str) -> bool:
-    with contextlib.suppress(OSError, ValueError):
-        return os.path.basename(path) in text and os.path.samefile(text, path)
-    return False
+def _parents(paths: set[str]) -> set[str]:
+    return {str(parent) for path in paths for parent in pathlib.PurePath(path).parents}
+
+
+def _files(paths: set[str]) -> set[object]:
+    """The paths, and the numbers of their files, which hard links share."""
+    found: set[object] = {*paths}
+    for path in paths:
+        with contextlib.suppress(OSError):
+            status = memmaps.status_of(path)
+            found.add((status.st_dev, status.st_ino))
+    return found
 
 
 def _is_same_node(one: Any, other: Any) -> bool:
