@@ -117,7 +117,7 @@ class TiledRun:
             for number, source in enumerate(self._sources):
                 stack.enter_context(source.cut_by(tiling.grid, tiling.image_axes(number), tiling.pad))
                 if any(out.may_change(Footprint(source.array)) for out in written):
-                    source.copy_aside(tiling.grid, lambda: jobs.is_canceled)
+                    source.copy_aside(tiling, lambda: jobs.is_canceled)
                 source.offer_to_workers(remote=jobs.is_remote)
             for output in self._arrays:
                 output.offer_to_workers(remote=jobs.is_remote)

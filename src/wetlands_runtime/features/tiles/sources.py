@@ -7,7 +7,7 @@ import functools
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, Callable
 
@@ -20,7 +20,7 @@ from . import chunks, images
 from .boxes import Box, slices
 from .grid import ArrayAxis, Grid, Tile, projected
 from .orders import StoredBox
-from .padding import Padding
+from .padding import Padding, Read
 
 _SHARED_MODES = ("r", "r+", "w+")  # in which a memmap shows what its file holds
 # How often a pixel may be decoded before the host keeps chunks: those larger than a tile, and any others.
@@ -82,14 +82,18 @@ class ImageSource:
 
     def read(self, tile: Tile) -> Any:
         """The tile is read-only or a copy, so that the function cannot write to a shared array through it."""
-        part = self._padding.read(self._read_box, projected(tile.seen, self._axes))
-        if self._cache is not None:
-            self._cache.forget_until(tile.number)
+        part = self._seen_by(tile, self._read_box)
         if isinstance(part, np.memmap):
             return np.array(part)
         view = part.view()
         view.flags.writeable = False
         return view
+
+    def _seen_by(self, tile: Tile, read: Read) -> Any:
+        part = self._padding.read(read, projected(tile.seen, self._axes))
+        if self._cache is not None:
+            self._cache.forget_until(tile.number)
+        return part
 
     def _read_box(self, box: Box) -> Any:
         return images.read_box(self.array, box, self.name) if self._cache is None else self._cache.read(box)
@@ -122,27 +126,34 @@ class ImageSource:
         ]
         return chunks.Needs(spans, math.ceil(cuts.step * scale), grid.strides[along])
 
-    def copy_aside(self, grid: Grid, is_canceled: Callable[[], bool]) -> None:
-        """Read from a copy from now on: in memory if the image is there, and else in a temporary file."""
-        if isinstance(self.array, np.ndarray) and not isinstance(self.array, np.memmap):
+    def copy_aside(self, tiles: Iterable[Tile], is_canceled: Callable[[], bool]) -> None:
+        """Read from a copy from now on: in memory if the image is there, and else in a temporary file.
+
+        The file gets only the pixels that these tiles see.
+        """
+        is_mapped = isinstance(self.array, np.memmap) or reference_to(self.array, remote=False)
+        if isinstance(self.array, np.ndarray) and not is_mapped:
             self.array = self.array.copy()
             return
         path = scratch.new_path(owner=self)
         dtype: Any = None
-        for tile in grid:
-            if is_canceled():
-                raise CancelledError
-            core = projected(tile.core, self._axes)
-            part = self._read_box(core)
+
+        def copy(box: Box) -> Any:
+            nonlocal dtype
+            part = self._read_box(box)
             if dtype is None:
                 dtype = part.dtype
                 self._reserve(path, dtype)
             if np.ma.is_masked(part):
                 raise ValueError("map_tiles: out is the image, whose mask would be lost. Give another out.")
-            # With a mapping for each tile, so that the pages do not add up.
-            np.memmap(path, dtype, "r+", shape=self.shape)[slices(core)] = part
-            if self._cache is not None:
-                self._cache.forget_until(tile.number)
+            # With a mapping for each box, so that the pages do not add up.
+            np.memmap(path, dtype, "r+", shape=self.shape)[slices(box)] = part
+            return part
+
+        for tile in tiles:
+            if is_canceled():
+                raise CancelledError
+            self._seen_by(tile, copy)
         self._drop_chunks()
         self._has_large_chunks = False
         self.array = np.memmap(path, dtype, "r", shape=self.shape)
