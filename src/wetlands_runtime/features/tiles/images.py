@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -62,9 +63,7 @@ def checked_image(image: Any, name: str) -> Any:
         image, opened = zarr.open(image, mode=mode), f'zarr.open({name}, mode="{mode}")'
     else:
         opened = name
-    is_levels = isinstance(image, Sequence) and len(image) and len(getattr(image[0], "shape", ())) > 0
-    # A list of levels may show the shape of its first level, as napari's does.
-    if is_levels and tuple(getattr(image, "shape", image[0].shape)) == tuple(image[0].shape):
+    if _is_list_of_levels(image):
         remedy = f"one level of a pyramid, such as {name}[0], or several images as a tuple"
     elif hasattr(image, "shape") and hasattr(image, "__getitem__"):
         if not all(is_count(length, 0) for length in image.shape):
@@ -74,9 +73,14 @@ def checked_image(image: Any, name: str) -> Any:
             )
         return unwrapped(image)
     else:
-        members = [f'{opened}["{path}"]' for path in _arrays_in(image)]
-        remedy = f"one of its arrays: {', '.join(members)}" if members else "an array"
+        remedy = choice_of_arrays(image, opened) or "an array"
     raise TypeError(f"map_tiles: {subject(name)} is a {given}. Give {remedy}.")
+
+
+def choice_of_arrays(group: Any, name: str) -> str:
+    """For an error message: the arrays that a group has. Empty if it has none."""
+    members = ", ".join(f'{name}["{path}"]' for path in _arrays_in(group))
+    return members and f"one of its arrays: {members}"
 
 
 def subject(name: str) -> str:
@@ -99,14 +103,17 @@ def read_box(array: Any, box: Box, name: str) -> Any:
 
 def chunk_edges(array: Any, shape: tuple[int, ...]) -> list[list[int]] | None:
     """For each axis, where the chunks start that the array is read in, and its end. None if it won't say."""
+    origins = [0] * len(shape)
     if is_tensorstore(array):
         grid = array.chunk_layout
-        sizes, origins = grid.read_chunk.shape, grid.grid_origin or [0] * len(shape)
+        sizes, origins = grid.read_chunk.shape, grid.grid_origin or origins
     elif xarray_variable(array) is not None:
         preferred = array.encoding.get("preferred_chunks") or {}
-        sizes, origins = [preferred.get(dim) for dim in array.dims], [0] * len(shape)
+        sizes = [preferred.get(dim) for dim in array.dims]
+    elif dask_graph(array) is not None and hasattr(array, "chunksize"):
+        sizes = _chunks_before_rechunking(array)
     else:
-        sizes, origins = getattr(array, "chunks", None), [0] * len(shape)
+        sizes = getattr(array, "chunks", None)
     if not isinstance(sizes, (tuple, list)) or len(sizes) != len(shape):
         return None
     edges = []
@@ -124,6 +131,25 @@ def may_read_part_of_a_chunk(array: Any) -> bool:
     """Whether it is a dask array over another array, to which dask passes on a slice of a chunk."""
     layers = getattr(dask_graph(array), "layers", ())
     return any(str(name).startswith(("original-", "array-")) for name in layers)
+
+
+def _is_list_of_levels(image: Any) -> bool:
+    """Such a list may show the shape of its first level, as napari's does. A reader may be a sequence too."""
+    shape = tuple(getattr(image, "shape", ()))
+    if not isinstance(image, Sequence) or len(image) in (0, *shape[:1]):
+        return False
+    first = tuple(getattr(image[0], "shape", ()))
+    return bool(first) and shape in ((), first)
+
+
+def _chunks_before_rechunking(array: Any) -> Any:
+    """To compute any part of a rechunked dask array, dask computes the whole chunks that it came from."""
+    notes = (
+        layer.collection_annotations or {} for layer in getattr(dask_graph(array), "layers", {}).values()
+    )
+    sizes = [note["chunksize"] for note in notes if note.get("shape") == array.shape and "chunksize" in note]
+    largest = max([array.chunksize, *sizes], key=math.prod)
+    return array.chunks if largest == array.chunksize else largest
 
 
 def _arrays_in(group: Any) -> list[str]:

@@ -16,7 +16,7 @@ from .results import fitted
 from .sources import reference_to
 from .tiling import Tiling
 
-_WRITABLE = "Give a NumPy array, a memmap, a zarr array, an HDF5 dataset or a TensorStore"
+_WRITABLE = "a NumPy array, a memmap, a zarr array, an HDF5 dataset or a TensorStore"
 
 
 class ListOutput:
@@ -162,8 +162,10 @@ def _writable(out: Any, name: str) -> Any:
     """The array to write to, if what is written will reach `out` and whatever `out` stands for."""
     kind = type(out).__name__
     if isinstance(out, type) or not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
-        remedy = "Give list itself, as in out=list, or several outputs as a tuple" if kind == "list" else ""
-        raise TypeError(f"map_tiles: {name} is a {kind}. {remedy or _WRITABLE}.")
+        remedy = "list itself, as in out=list, or several outputs as a tuple" if kind == "list" else _WRITABLE
+        raise TypeError(
+            f"map_tiles: {name} is a {kind}. Give {images.choice_of_arrays(out, name) or remedy}."
+        )
     array = images.unwrapped(out)
     if images.dask_graph(array) is not None or images.xarray_variable(array) is not None:
         raise TypeError(
@@ -172,7 +174,7 @@ def _writable(out: Any, name: str) -> Any:
             'zarr.open(path, mode="r+").'
         )
     if images.dtype_of(array) is None:
-        raise TypeError(f"map_tiles: {name} is a {kind}, which has no dtype of NumPy's. {_WRITABLE}.")
+        raise TypeError(f"map_tiles: {name} is a {kind}, which has no dtype of NumPy's. Give {_WRITABLE}.")
     if _is_read_only(array):
         raise ValueError(f'map_tiles: {name} is read-only. Open it with mode "r+".')
     if (

@@ -1,6 +1,6 @@
 """Other libraries' arrays as the image and as `out`: readers, pyramids, large chunks and shared pixels."""
 
-import collections
+import collections.abc
 import contextlib
 import os
 import tracemalloc
@@ -54,9 +54,26 @@ class Reader:
         return self._change(self._parts["pixels"][key])
 
 
+class ByName:
+    """Holds only a name, and opens it for each read or write."""
+
+    shape, dtype = IMAGE.shape, IMAGE.dtype
+
+    def __init__(self, name, opener=lambda name: zarr.open(name, mode="r+")):
+        self._name, self._open = str(name), opener
+
+    def __getitem__(self, key):
+        return self._open(self._name)[key]
+
+    def __setitem__(self, key, value):
+        self._open(self._name)[key] = value
+
+
 def test_a_reader_is_asked_only_for_slices_inside_it_and_its_answer_is_checked(env):
     for change in (np.array, np.squeeze, np.ndarray.tolist, da.from_array):
         assert np.array_equal(filtered(env, Reader(IMAGE[None], change), pad="symmetric")[0], FILTERED)
+    sequence = type("Planes", (Reader, collections.abc.Sequence), {"__len__": lambda self: len(IMAGE)})
+    assert np.array_equal(filtered(env, sequence(IMAGE)), FILTERED)
     with pytest.raises(ExecutionException, match=r"the image gave shape \(9, 10\) for \[0:10, 0:10\]"):
         filtered(env, Reader(IMAGE, lambda part: part[1:]))
 
@@ -108,6 +125,8 @@ def test_a_pyramid_or_a_group_is_refused_with_arrays_that_it_has(manager, tmp_pa
         with pytest.raises(TypeError) as caught:
             filtered(manager.main_environment, image)
         assert named in str(caught.value)
+    with pytest.raises(TypeError, match=r'out\["whole"\]'):
+        filtered(manager.main_environment, IMAGE, plate)
 
 
 def test_an_out_that_would_keep_the_results_from_its_file_is_refused(manager, tmp_path):
@@ -156,7 +175,15 @@ def test_out_may_share_its_pixels_with_the_image_behind_any_wrapper(env, tmp_pat
     def both(wrap_image, wrap_out, pixels):
         return wrap_image(pixels), wrap_out(pixels)
 
+    def in_group(name):
+        return zarr.open(name, mode="r")["0"]
+
+    zarr.open_group(str(tmp_path / "group"), mode="w"), stored(tmp_path / "both")
     pairs = [
+        (stored(tmp_path / "written"), ByName(tmp_path / "written")),
+        (ByName(tmp_path / "both"), ByName(tmp_path / "both")),
+        (ByName(f"file://{tmp_path / 'url'}"), stored(tmp_path / "url")),
+        (ByName(tmp_path / "group", in_group), stored(tmp_path / "group/0")),
         both(xr.DataArray, xr.DataArray, IMAGE.copy()),
         both(Reader, np.asarray, IMAGE.copy()),
         both(closure, xr.DataArray, IMAGE.copy()),
@@ -182,6 +209,19 @@ def test_an_image_beside_its_out_is_not_copied(env, tmp_path, monkeypatch):
             env, xr.open_zarr(tmp_path, **options)["a"], zarr.open(str(tmp_path / "ab"), mode="r+")
         )
         assert np.array_equal(out[...], FILTERED)
+    stored(tmp_path / "plain/image")
+    image = ByName(tmp_path / "plain", lambda folder: zarr.open(f"{folder}/image", mode="r"))
+    assert np.array_equal(filtered(env, image, stored(tmp_path / "plain/out"))[...], FILTERED)
+
+
+def test_in_place_only_what_the_kept_tiles_see_is_read(env):
+    pixels, sizes = IMAGE.copy(), []
+    image = Reader(pixels, lambda part: sizes.append(part.size) or part)
+    where = np.arange(9).reshape(3, 3) < 2
+    env.map_tiles("scipy.ndimage", "maximum_filter", image, (8, 10), 2, pixels, 5, where=where, pad="wrap")
+    expected = IMAGE.copy()
+    expected[:8, :20] = ndimage.maximum_filter(IMAGE, 5, mode="wrap")[:8, :20]
+    assert np.array_equal(pixels, expected) and sum(sizes) == 2 * 12 * 14
 
 
 @pytest.mark.any_host
@@ -203,6 +243,12 @@ def test_hdf5_and_tensorstore_at_both_ends(manager, tmp_path):
         filtered(env, file["t0/c0"], file.create_dataset("out", IMAGE.shape, "u2"))
         filtered(env, da.from_array(file["t0/c0"], chunks=8), file["t0"]["c0"])
         assert np.array_equal([file["out"][...], file["t0/c0"][...]], [FILTERED] * 2)
+        layout = h5py.VirtualLayout(IMAGE.shape, "u2")
+        layout[...] = h5py.VirtualSource(file["out"])
+        by_name = ByName(tmp_path / "a.h5", lambda name: h5py.File(name, "r+")["out"])
+        for image in (file.create_virtual_dataset("virtual", layout), by_name):
+            file["out"][...] = IMAGE
+            assert np.array_equal(filtered(env, image, file["out"])[...], FILTERED)
         with pytest.raises(TypeError, match=r'image\["c0"\]'):
             filtered(env, file["t0"])
     with h5py.File(tmp_path / "a.h5") as file:
@@ -253,6 +299,7 @@ def test_planes_larger_than_the_tiles_are_read_once(env, monkeypatch, budget):
     for wrap, tile, overlap, pad in [
         (lambda same: same, (1, 12, 10), (0, 2, 2), None),
         (xr.DataArray, (2, 12, 15), 1, "reflect"),
+        (lambda image: image.rechunk((1, 12, 15)) * 1, (1, 12, 15), 0, None),
         (lambda same: same, (None, 12, 15), 2, "wrap"),
         (lambda same: same, (3, 12, 15), 1, "wrap"),
     ]:
