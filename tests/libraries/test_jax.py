@@ -32,7 +32,7 @@ PROGRAM = """
 
         jax.config.update("jax_enable_x64", True)
         wide = [jnp.array([2**40 + 5]), jnp.array([2**63], "uint64"), jnp.array([1 / 3]), jnp.array([1j / 3])]
-        wide.append(jnp.array(1 / 3))  # weakly typed
+        wide += [jnp.array(1 / 3), jnp.full(2, 2**40 + 5)]  # weakly typed
         for array in (jnp.arange(1 << 19, dtype="float32"), jnp.ones(3, "bfloat16"), jnp.zeros((0, 2), bool)):
             arrives_exactly(array)
         for array in wide:

@@ -34,9 +34,11 @@ def _rebuild(data: Any, dtype: str) -> Any:
 
 
 def _checked(array: Any, dtype: str) -> Any:
-    if array.dtype.name != dtype:
+    # The array's own dtype proves nothing: newer JAX unpickles it whole, and cuts it when it is used.
+    usable = sys.modules["jax"].dtypes.canonicalize_dtype(array.dtype).name
+    if usable != dtype:
         raise TransferError(
-            f"it is a JAX array of {dtype}, which the receiver's JAX would cut to {array.dtype.name}. "
+            f"it is a JAX array of {dtype}, which the receiver's JAX would cut to {usable}. "
             "Turn on 64-bit types there, with the variable JAX_ENABLE_X64=1 (for workers, in worker_env) or "
             'with jax.config.update("jax_enable_x64", True), or send np.asarray(value).'
         )
