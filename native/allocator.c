@@ -277,6 +277,20 @@ EXPORT Block *wetlands_pin(const void *data, size_t size) {
     return is_fit ? block : NULL;
 }
 
+/* A pinned block that no array has, for the copy of one that cannot be handed over. Or else NULL. */
+EXPORT Block *wetlands_take(size_t size, char **data) {
+    const char *obstacle;
+    size_t dirty;
+    pthread_mutex_lock(&lock);
+    Block *block = is_large(size) ? take_block(size, 1, &dirty, &obstacle) : NULL;
+    if (block) {
+        block->state = FREED, block->pins = 1, *data = block->data;
+        note_peak(size);
+    }
+    pthread_mutex_unlock(&lock);
+    return block;
+}
+
 static void withdraw(Block *block) {
     if (block->state != SENT) return;
     segment_withdraw(&block->segment);

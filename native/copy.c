@@ -52,7 +52,7 @@ static Work best(const char **name) {
 #endif
 }
 
-EXPORT int wetlands_version(void) { return 2; } /* of the exported functions */
+EXPORT int wetlands_version(void) { return 3; } /* of the exported functions */
 
 EXPORT const char *wetlands_instructions(void) {
     const char *name;

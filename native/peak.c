@@ -65,7 +65,7 @@ static int is_worth_a_look(size_t *unseen, size_t size) {
     return 1;
 }
 
-/* Call before `size` bytes are freed. */
+/* Call before `size` bytes are freed, or may become idle. */
 void note_peak(size_t size) {
     static size_t unseen;
     if (is_worth_a_look(&unseen, size)) keep_below_peak(0);

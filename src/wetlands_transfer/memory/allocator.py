@@ -2,7 +2,8 @@
 
 `native/allocator.c` does the allocating. A result is first `detach`ed: its memory is pinned, and seen through
 an array that does not keep it alive. If NumPy has freed the memory by the time that array is prepared,
-nothing in this process can reach it, and it is handed over. Otherwise it is copied, like any other.
+nothing in this process can reach it, and it is handed over. Otherwise it is copied into another of the
+allocator's segments, so that copies keep no idle memory of their own.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from ..errors import TransferError
 from ..system import limits
 from ..system.finalizers import finalize_last
 from ..system.imports import imported
-from . import backends, idle, native
+from . import backends, copying, idle, native
 
 if TYPE_CHECKING:
     from ..arrays import Array
@@ -145,7 +146,7 @@ def _install() -> _Installed | str:
 
 
 class PinnedBlock:
-    """The base of a detached array. Its memory stays as it is for as long as this lives."""
+    """The base of a detached array, or of a copy. Its memory stays as it is for as long as this lives."""
 
     def __init__(self, installed: _Installed, block: int, address: int, nbytes: int) -> None:
         finalize_last(self)
@@ -190,6 +191,19 @@ def detach(array: Array) -> Array:
         return array
     pinned = PinnedBlock(_state, block, address, array.nbytes)
     return Layout.of(array).view(sys.modules["numpy"].asarray(pinned))
+
+
+def copy_to_block(array: Array) -> PinnedBlock | None:
+    """A copy that can be handed over, if this process has the allocator and that has a segment for it."""
+    if not isinstance(_state, _Installed):
+        return None
+    address = ctypes.c_void_p()
+    block = _state.library.take(array.nbytes, ctypes.byref(address))
+    if block is None:
+        return None
+    pinned = PinnedBlock(_state, block, address.value or 0, array.nbytes)
+    copying.copy_array(Layout.of(array).view(sys.modules["numpy"].asarray(pinned)), array)
+    return pinned
 
 
 def _may_run_code(array: Array) -> bool:

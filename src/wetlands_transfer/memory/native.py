@@ -11,7 +11,7 @@ from typing import Any
 NATIVE_VARIABLE = "WETLANDS_NATIVE"
 
 _PATH = os.path.join(os.path.dirname(os.path.abspath(__file__)), "libwetlands.so")
-_VERSION = 2
+_VERSION = 3
 # For each function: whether it may take long, and so lets go of the GIL; its result; and its arguments.
 _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "version": (False, c_int),
@@ -22,6 +22,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "set_makers": (False, None, c_void_p, ctypes.py_object),
     "obstacle": (False, c_char_p, c_void_p),
     "pin": (False, c_void_p, c_void_p, c_size_t),
+    "take": (True, c_void_p, c_size_t, c_void_p),
     "unpin": (False, None, c_void_p),
     "send": (False, c_char_p, c_void_p, c_size_t, c_void_p),
     "retire": (False, None, c_void_p),

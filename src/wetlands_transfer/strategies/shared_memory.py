@@ -44,13 +44,14 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
     def prepare_once(self, value: Any) -> TransferHandle:
         """The one receiver gets the segment itself, which is faster to write to than a private view."""
         reach.check()
-        block = allocator.block_under(value)
-        payload = None if block is None else block.hand_over()
-        if payload is not None:
-            payload["layout"] = Layout.of(value).describe()
-            return TransferHandle(payload, {"pinned": block, "note": "handed over with no copy"})
-        handle = self._prepare(value, repeatable=False)
-        if "reusable" in handle.resources and (cause := allocator.why_copied(value)) is not None:
+        if not is_raw_array(value) or self.goes_by_reference(value):
+            return self._prepare(value, repeatable=False)
+        if (handle := _hand_over(allocator.block_under(value), value)) is not None:
+            handle.resources["note"] = "handed over with no copy"
+            return handle
+        cause = allocator.why_copied(value)
+        handle = _hand_over(allocator.copy_to_block(value), value) or self._prepare(value, repeatable=False)
+        if cause is not None:
             handle.resources["note"] = f"copied, because {cause}"
         return handle
 
@@ -105,3 +106,11 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
 
     def cleanup_global(self) -> None:
         idle.trim()
+
+
+def _hand_over(block: allocator.PinnedBlock | None, array: Array) -> TransferHandle | None:
+    payload = None if block is None else block.hand_over()
+    if payload is None:
+        return None
+    payload["layout"] = Layout.of(array).describe()
+    return TransferHandle(payload, {"pinned": block})
