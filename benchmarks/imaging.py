@@ -36,7 +36,7 @@ def pipeline(env):
         return calling + reading + timed(held.clear)[0]
 
     remote = lambda: seconds(lambda: env.execute(WORKLOADS, "segment", stack))  # noqa: E731
-    remote()  # the arrays that it makes as zeros come from segments from the second call on
+    remote()  # its result is made in a segment from the second call on
     ours, plain = in_turn(5, remote, lambda: seconds(lambda: workloads.segment(stack)))
     yield (
         "filter, threshold and label a 512 MiB stack",

@@ -15,7 +15,6 @@
 
 #define MIN_BYTES ((size_t)512 << 10)
 #define MAX_BYTES ((size_t)1 << (8 * sizeof(size_t) - 18))
-#define TRIAL_BYTES (32 * MIB) /* in all, for arrays of which we cannot foresee whether they will be written */
 #define PIECE_BYTES (8 * MIB)
 
 typedef struct {
@@ -34,16 +33,16 @@ typedef struct {
 
 static Allocator numpys;
 static void *in_use; /* a search tree of the blocks that arrays have, by address */
-static size_t bytes_on_trial;
 static int is_forked_child;
 
 static const char FORKED[] = "it was alive when the worker forked";
 static const char RESIZED[] = "it was resized in place";
 static const char *const NOT_FORESEEN[] = {
-    [FILLED] = "this system has no huge pages for segments, and it was among the first arrays of its size",
-    [EMPTY] = "it began as np.empty, on a line that was not known from earlier results to fill its arrays",
-    [ZEROS] = "it began as np.zeros, on a line that was not known from earlier results to fill its arrays",
-    [UNSEEN] = "arrays of its size were not known from earlier results to be filled",
+    [FILLED] = "this system has no huge pages for segments, and it was not foreseen to be a result",
+    [EMPTY] = "it began as np.empty, and was not foreseen to be a result that fills its memory",
+    [ZEROS] = "it began as np.zeros, and was not foreseen to be a result that fills its memory",
+    [COMPILED] = "a compiled library made it, and it was not foreseen to be a result that fills its memory",
+    [UNSEEN] = "it was not foreseen to be a result that fills its memory",
 };
 
 static int is_large(size_t size) { return size >= MIN_BYTES && size <= MAX_BYTES && !is_forked_child; }
@@ -68,12 +67,11 @@ static int enter(Block *block) {
     return entry != NULL;
 }
 
-static void note_numpys(void *data, size_t size, uint64_t site, const char *obstacle) {
+static void note_numpys(void *data, size_t size, Forecast forecast, const char *obstacle) {
     Block *block = data ? malloc(sizeof *block) : NULL;
     if (!block) return;
-    *block = (Block){.data = data, .size = size, .site = site, .obstacle = obstacle};
+    *block = (Block){.data = data, .size = size, .forecast = forecast, .obstacle = obstacle};
     pthread_mutex_lock(&lock);
-    block->round = current_round;
     if (!enter(block)) free(block);
     pthread_mutex_unlock(&lock);
 }
@@ -81,7 +79,7 @@ static void note_numpys(void *data, size_t size, uint64_t site, const char *obst
 /* NumPy is done with the block. */
 static void leave(Block *block) {
     tdelete(block, &in_use, compare);
-    if (block->is_on_trial) bytes_on_trial -= block->size;
+    note_end(block);
     if (block->pins)
         block->state = FREED;
     else
@@ -102,41 +100,28 @@ static void *from_numpy(size_t size, int is_zeros) {
     return data || !give_up_idle_blocks() ? data : from_numpy(size, is_zeros);
 }
 
-/* Zeros on trial only get pages that we have already, since those are all that makes them worth the risk. */
-static Block *from_segment(size_t size, Purpose purpose, uint64_t site, size_t *dirty, const char **obstacle) {
-    Forecast forecast = site ? take_forecast(site) : DENSE;
-    int is_on_trial = forecast == UNKNOWN && bytes_on_trial + size <= TRIAL_BYTES;
-    int may_grow = forecast == DENSE || (purpose != ZEROS && has_huge_pages);
-    Block *block = forecast == DENSE || is_on_trial ? take_block(size, may_grow, dirty, obstacle) : NULL;
-    if (block && enter(block)) {
-        block->site = site, block->round = current_round;
-        block->is_marked = site && purpose != ZEROS && *dirty == size;
-        block->is_on_trial = is_on_trial;
-        bytes_on_trial += is_on_trial ? size : 0;
-        return block;
-    }
-    if (block) set_idle(block);
-    if (forecast != SPARSE) make_way(size, 0);
-    return NULL;
-}
-
 static void *allocate_large(size_t size, Purpose purpose) {
-    uint64_t site = purpose == FILLED && has_huge_pages ? 0 : site_of_request(purpose, size);
+    int is_sure = purpose == FILLED && has_huge_pages; /* without them, NumPy's new pages are faster than ours */
+    uint64_t line = is_sure ? 0 : line_of_request();
     const char *obstacle = NOT_FORESEEN[purpose];
+    Forecast forecast = {0};
     size_t dirty;
     pthread_mutex_lock(&lock);
-    Block *block = from_segment(size, purpose, site, &dirty, &obstacle);
-    pthread_mutex_unlock(&lock);
-    if (!block) {
-        void *data = from_numpy(size, purpose == ZEROS);
-        note_numpys(data, size, site, obstacle);
-        return data;
+    Grant grant = is_sure ? NEW_PAGES : foresee(&forecast, line, purpose, size);
+    Block *block = grant == NO_PAGES ? NULL : take_block(size, grant == NEW_PAGES, &dirty, &obstacle);
+    if (block && enter(block)) {
+        block->forecast = forecast;
+        note_risk(block);
+        pthread_mutex_unlock(&lock);
+        if (purpose == ZEROS) fill_with_zeros(block->data, dirty);
+        return block->data;
     }
-    if (block->is_marked)
-        mark_samples(block->data, size);
-    else if (site)
-        fill_with_zeros(block->data, dirty);
-    return block->data;
+    if (block) set_idle(block);
+    make_way(size, 0);
+    pthread_mutex_unlock(&lock);
+    void *data = from_numpy(size, purpose == ZEROS);
+    note_numpys(data, size, forecast, obstacle);
+    return data;
 }
 
 static void *allocate(void *context, size_t size) {
@@ -151,11 +136,6 @@ static void *allocate_zeros(void *context, size_t count, size_t size) {
     return is_large(total) ? allocate_large(total, ZEROS) : from_numpy(total, 1);
 }
 
-static int is_written(const Block *block) {
-    if (!block->segment.data) return are_pages_written(block->data, block->size);
-    return (block->is_marked ? are_marks_overwritten : are_zeros_overwritten)(block->data, block->size);
-}
-
 static void release(void *context, void *data, size_t size) {
     (void)context;
     int is_ours = 0;
@@ -164,7 +144,6 @@ static void release(void *context, void *data, size_t size) {
         Block *block = block_at(data);
         if (block) {
             is_ours = block->segment.data != NULL;
-            if (block->site && !is_forked_child) note_outcome(block->site, is_written(block), block->round);
             note_peak(block->size);
             leave(block);
         }
@@ -201,7 +180,7 @@ static void *reallocate(void *context, void *data, size_t size) {
         leave(block);
         pthread_mutex_unlock(&lock);
     }
-    if (is_large(size)) note_numpys(moved, size, 0, RESIZED);
+    if (is_large(size)) note_numpys(moved, size, (Forecast){0}, RESIZED);
     return moved;
 }
 
@@ -260,7 +239,6 @@ EXPORT const Handler *wetlands_handler(const Handler *default_handler, uint64_t 
 EXPORT const char *wetlands_obstacle(const void *data) {
     pthread_mutex_lock(&lock);
     Block *block = block_at(data);
-    current_round++;
     const char *obstacle = !block ? NULL : block->obstacle ? block->obstacle : "";
     pthread_mutex_unlock(&lock);
     return obstacle;
@@ -270,9 +248,9 @@ EXPORT const char *wetlands_obstacle(const void *data) {
 EXPORT Block *wetlands_pin(const void *data, size_t size) {
     pthread_mutex_lock(&lock);
     Block *block = block_at(data);
-    int is_fit = block && !block->obstacle && size <= block->size && size > block->size / 2;
+    int is_whole = block && size <= block->size && size > block->size / 2, is_fit = is_whole && !block->obstacle;
     if (is_fit) block->pins++;
-    current_round++;
+    note_result(is_whole ? block : NULL, size);
     pthread_mutex_unlock(&lock);
     return is_fit ? block : NULL;
 }

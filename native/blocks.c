@@ -87,6 +87,7 @@ void drop_idle_blocks(double cutoff) {
         if (block->state != IDLE) continue;
         drop(block);
         forget_peak();
+        forget_results();
     }
     drop_surplus();
     if (mapped_bytes) fit_limits(0);

@@ -69,20 +69,22 @@ typedef enum {
     FILLED, /* NumPy or its caller writes all of it at once */
     EMPTY,  /* np.empty and its like */
     ZEROS,
-    UNSEEN, /* we cannot tell np.empty from other callers in this NumPy */
+    COMPILED, /* another library asks for it through NumPy's C functions */
+    UNSEEN,   /* we cannot tell np.empty from other callers in this NumPy */
 } Purpose;
 
-typedef enum { UNKNOWN, SPARSE, DENSE } Forecast;
-
-extern uint64_t current_round; /* counts up with each large array that leaves the worker */
 Purpose purpose_of_request(void);
-uint64_t site_of_request(Purpose purpose, size_t size);
-Forecast take_forecast(uint64_t site);
-void note_outcome(uint64_t site, int is_dense, uint64_t round);
-void mark_samples(char *data, size_t size);
-int are_marks_overwritten(char *data, size_t size);
-int are_zeros_overwritten(char *data, size_t size);
-int are_pages_written(char *data, size_t size);
+uint64_t line_of_request(void);
+
+/* What forecast.c keeps with an array. */
+typedef struct {
+    uint64_t site;  /* 0 if the array is sure to be written */
+    int is_written; /* the last time that we could tell for this site */
+    size_t result_bytes;
+    uint64_t requests_at_result;
+} Forecast;
+
+typedef enum { NO_PAGES, IDLE_PAGES, NEW_PAGES } Grant;
 
 /* blocks.c. Whoever calls these, or changes a block, holds `lock`. */
 #define MAX_BLOCKS 128
@@ -103,9 +105,7 @@ typedef struct {
     int pins;
     double used_at;
     const char *obstacle; /* why it cannot be handed over; NULL for the blocks in `reusable` */
-    uint64_t site;        /* 0 if the array is sure to be written */
-    uint64_t round;       /* in which it was made */
-    int is_on_trial, is_marked;
+    Forecast forecast;
 } Block;
 
 extern pthread_mutex_t lock;
@@ -124,3 +124,10 @@ void note_peak(size_t size);
 void forget_peak(void);
 void make_way(size_t more, int is_sure);
 void watch_growth(void);
+
+/* forecast.c, likewise */
+Grant foresee(Forecast *forecast, uint64_t line, Purpose purpose, size_t size);
+void note_risk(const Block *block);
+void note_result(Block *block, size_t size);
+void note_end(const Block *block);
+void forget_results(void);

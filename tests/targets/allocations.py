@@ -197,6 +197,11 @@ def by_hand(maker, value, size):
     return filled(getattr(np, maker)(size, np.uint8), value)
 
 
+def last_of_three_by_hand(maker, value, size):
+    """As a library's filters all make their outputs on one line."""
+    return [by_hand(maker, value, size) for _ in range(3)][-1]
+
+
 def zeros_after_dirt(size):
     new(255, size + 4096)
     return np.zeros(size, np.uint8)
@@ -254,7 +259,7 @@ def in_threads(count):
 
 def hold_many(count):
     before = len(os.listdir("/proc/self/fd"))
-    arrays = [np.empty(512 << 10, np.uint8) for _ in range(count)]
+    arrays = [new(0, 512 << 10) for _ in range(count)]
     for number, array in enumerate(arrays):
         array[0] = number % 251
     is_right = [array[0] for array in arrays] == [number % 251 for number in range(count)]

@@ -90,6 +90,18 @@ def many_barely_touched():
         array[0] = 1
 
 
+def made_by_compiled_code(size, dtype):
+    """As an extension module makes an array with PyArray_SimpleNew."""
+    pointer, number, anything = ctypes.c_void_p, ctypes.c_int, ctypes.py_object
+    open_capsule = ctypes.PYFUNCTYPE(ctypes.POINTER(pointer), anything, pointer)
+    table = open_capsule(("PyCapsule_GetPointer", ctypes.pythonapi))(
+        np._core._multiarray_umath._ARRAY_API, None
+    )
+    types = (anything, number, pointer, number, pointer, pointer, number, number, pointer)
+    new = ctypes.PYFUNCTYPE(anything, *types)(table[93])
+    return new(np.ndarray, 1, (ctypes.c_ssize_t * 1)(size), np.dtype(dtype).num, None, None, 0, 0, None)
+
+
 def written_then_not():
     for is_written in (True, True, False):
         arrays = [np.zeros(64 * MIB, np.uint8) for _ in range(1 if is_written else 8)]
@@ -207,6 +219,7 @@ WORK = {
     "np.empty": barely_touched(np.empty),
     "np.ndarray": barely_touched(np.ndarray),
     "np.empty_like": barely_touched(lambda size, dtype: np.empty_like(np.broadcast_to(dtype(0), size))),
+    "compiled code": barely_touched(made_by_compiled_code),
     "many barely touched": many_barely_touched,
     "written, then not": written_then_not,
     "zeros from one line": from_one_line(np.zeros),
@@ -226,6 +239,16 @@ def mask(rows):
 
 def masks(count):
     return sum(int(each[0, 0]) for each in [mask(1) for _ in range(count)])
+
+
+def mask_beside_a_temporary(rows, temporary, is_returned):
+    array = mask(rows)
+    ones(temporary)
+    return array if is_returned else ones(1)
+
+
+def frames(count, mebibytes):
+    return (ones(mebibytes) for _ in range(count))
 
 
 def peak_growth(name, *args):

@@ -89,9 +89,10 @@ def test_a_trimmed_result_pins_less_than_twice_its_size_and_costs_no_other_its_e
 
 @compiled
 @pytest.mark.parametrize("maker", ["empty", "zeros"])
-def test_a_large_array_that_is_filled_by_hand_is_handed_over_from_the_second_call_on(env, maker):
+@pytest.mark.parametrize("function", ["by_hand", "last_of_three_by_hand"])
+def test_a_large_array_that_is_filled_by_hand_is_handed_over_from_the_second_call_on(env, function, maker):
     for value in range(1, 5):
-        result, reason = call(env, "by_hand", maker, value, 10 * SIZE)
+        result, reason = call(env, function, maker, value, 10 * SIZE)
         assert (result == value).all() and ("handed over" if value > 1 else f"began as np.{maker}") in reason
 
 
