@@ -88,8 +88,10 @@ def test_a_call_and_the_guardian_outlive_each_signal_that_the_host_handles(env, 
     others = psutil.Process().children(recursive=True)
     pid = env.execute("os", "getpid")  # the handlers come after the launch
     (guardian,) = set(guardians(psutil.Process())) - set(others)
-    for name in ("SIGUSR1", "SIGUSR2", "SIGHUP", "SIGXCPU", "SIGQUIT", "SIGTERM", "SIGINT"):
-        number, with_child = getattr(signal, name), name not in ("SIGTERM", "SIGINT")
+    ending_children = ["SIGTERM", "SIGINT", "SIGALRM"]
+    of_linux = ["SIGPWR", "SIGRTMIN", "SIGRTMAX"] if sys.platform == "linux" else []
+    for name in ["SIGUSR1", "SIGUSR2", "SIGHUP", "SIGXCPU", "SIGQUIT", *of_linux, *ending_children]:
+        number, with_child = getattr(signal, name), name not in ending_children
         with handling(number):
             task = env.submit(steps, "wait_for", (str(tmp_path / name), with_child))
             wait_until(lambda: task.message)  # noqa: B023

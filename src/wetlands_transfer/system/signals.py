@@ -1,9 +1,10 @@
 """Survive a signal that a job scheduler sends to every process of a job, as a warning for the host.
 
-- A worker always ignores SIGUSR1 and SIGUSR2. A host that does not handle them dies, and its workers too.
-- It survives any other signal for as long as the host handles that, as each call tells it.
-- What it ignores, its children ignore too. But `terminate()` has to end them, so for SIGTERM and SIGINT the
-  worker has a handler that does nothing, and its children do not.
+- A worker always ignores the signals that mean only what a program makes of them, such as SIGUSR1. A host
+  that does not handle them dies, and its workers too.
+- It survives the others for as long as the host handles them, as each call tells it.
+- What it ignores, its children ignore too. But `terminate()` and `alarm()` have to end them, so for those
+  signals the worker has a handler that does nothing, and its children do not.
 - A handler that a task's own code has set is left alone.
 """
 
@@ -20,15 +21,18 @@ from typing import Any
 from .forks import at_fork
 
 if sys.platform == "win32":
+    _ENDING_CHILDREN: tuple[int, ...] = ()
     _AS_THE_HOST: tuple[int, ...] = ()
 else:
-    _ALWAYS = (signal.SIGUSR1, signal.SIGUSR2)
-    _AS_THE_HOST = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGXCPU)
+    _ALWAYS: tuple[int, ...] = (signal.SIGUSR1, signal.SIGUSR2)
+    if sys.platform == "linux":
+        _ALWAYS += (signal.SIGPWR, *range(signal.SIGRTMIN, signal.SIGRTMAX + 1))
+    _ENDING_CHILDREN = (signal.SIGTERM, signal.SIGINT, signal.SIGALRM)
+    _AS_THE_HOST = (*_ENDING_CHILDREN, signal.SIGHUP, signal.SIGQUIT, signal.SIGXCPU)
     _ALL = tuple(signal.valid_signals() - {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL})
 
-_surviving: dict[
-    int, tuple[Any, Any]
-] = {}  # for each signal, the handler that it had and the one that we set
+# For each signal, the handler that it had and the one that we set.
+_surviving: dict[int, tuple[Any, Any]] = {}
 _current = 0
 _forking = threading.local()
 
@@ -78,7 +82,7 @@ def survive(bits: int) -> None:
         if not bits >> number & 1:
             _restore(number)
         elif (before := signal.getsignal(number)) in (signal.SIG_DFL, signal.default_int_handler):
-            ours = _do_nothing if number in (signal.SIGTERM, signal.SIGINT) else signal.SIG_IGN
+            ours = _do_nothing if number in _ENDING_CHILDREN else signal.SIG_IGN
             _surviving[number] = before, ours
             signal.signal(number, ours)
             if sys.platform != "win32":
@@ -98,7 +102,7 @@ def _restore(number: int) -> None:
 def _before_fork() -> None:
     """A child may be terminated before it has had the time to give up our handler."""
     if sys.platform != "win32" and _surviving:
-        _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGTERM, signal.SIGINT))
+        _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING_CHILDREN)
 
 
 def _after_fork() -> None:
@@ -107,6 +111,6 @@ def _after_fork() -> None:
 
 
 def _in_forked_child() -> None:
-    _restore(signal.SIGTERM)
-    _restore(signal.SIGINT)
+    for number in _ENDING_CHILDREN:
+        _restore(number)
     _after_fork()
