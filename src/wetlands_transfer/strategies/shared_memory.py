@@ -44,15 +44,14 @@ class SharedMemoryTransfer(ArgumentTransferStrategy):
     def prepare_once(self, value: Any) -> TransferHandle:
         """The one receiver gets the segment itself, which is faster to write to than a private view."""
         reach.check()
-        if not is_raw_array(value) or self.goes_by_reference(value):
-            return self._prepare(value, repeatable=False)
         if (handle := _hand_over(allocator.block_under(value), value)) is not None:
             handle.resources["note"] = "handed over with no copy"
             return handle
         cause = allocator.why_copied(value)
+        if cause is None or not is_raw_array(value) or self.goes_by_reference(value):
+            return self._prepare(value, repeatable=False)
         handle = _hand_over(allocator.copy_to_block(value), value) or self._prepare(value, repeatable=False)
-        if cause is not None:
-            handle.resources["note"] = f"copied, because {cause}"
+        handle.resources["note"] = f"copied, because {cause}"
         return handle
 
     def _prepare(self, value: Any, *, repeatable: bool) -> TransferHandle:

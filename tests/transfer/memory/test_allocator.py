@@ -97,6 +97,15 @@ def test_a_large_array_that_is_filled_by_hand_is_handed_over_from_the_second_cal
 
 
 @compiled
+def test_without_huge_pages_results_are_handed_over_from_the_second_call_on(env):
+    env.execute(TARGETS, "evaluate", "__import__('ctypes').CDLL(None).prctl(41, 1, 0, 0, 0)")  # THP_DISABLE
+    env.execute(ALLOCATIONS, "new", 0)  # by which the allocator finds out
+    for value in range(1, 4):
+        result, reason = call(env, "new", value, 9 * SIZE)
+        assert (result == value).all() and ("handed over" if value > 1 else "no huge pages") in reason
+
+
+@compiled
 def test_round_trips_take_no_new_pages_once_they_are_warm(env):
     import resource
 
