@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -19,5 +19,5 @@ class TilePlace:
     """
 
     index: int
-    core: tuple[slice, ...]
-    seen: tuple[slice, ...]
+    core: tuple[slice, ...] = field(hash=False)  # slices have no hash before Python 3.12
+    seen: tuple[slice, ...] = field(hash=False)

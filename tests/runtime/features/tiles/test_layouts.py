@@ -229,6 +229,7 @@ def test_place_is_given_only_to_a_function_that_asks_for_it(env):
     assert last("given_place") == last("positional_place") == last("keyword_place", args=(1, 2)) == place
     assert last("given_place", pad="edge").seen == np.s_[0:12, 13:32]
     assert last("given_place", args="mine") == last("given_place", kwargs={"place": "mine"}) == "mine"
+    assert dict(env.map_tiles(TILED, "given_place", IMAGE, (12, 15), (0, 2), list))[place] == place
     assert last("default_place") == "its own"
     assert last("place_and_task", args=5) == (5, "RemoteTaskHandle")
 
