@@ -155,7 +155,8 @@ def _stored(node: Any) -> tuple[Any, int] | None:
     if not _is_node(node):
         return None
     if not zarr_copies.is_zarr_2():
-        return node.store, node.metadata.zarr_format
+        is_even = _is_group(node) or zarr_settings.has_even_chunks(node)
+        return (node.store, node.metadata.zarr_format) if is_even else None
     store = node.chunk_store
     apart = node.store is not store and type(node.store).__name__ != "ConsolidatedMetadataStore"
     is_view = not _is_group(node) and node.is_view

@@ -1,7 +1,8 @@
 """What decides how a zarr array is read and written, but is not in its stored header.
 
 - zarr 2 takes the separator in the names of chunks from the store, if the header has none.
-- Whether chunks that hold only the fill value are written is a setting of the open array.
+- Whether chunks that hold only the fill value are written is a setting of the open array. So is whether a
+  missing chunk is an error.
 - Where a header has no fill value, zarr 3 reads a missing chunk as zeros, and zarr 2 as leftover memory.
 """
 
@@ -26,24 +27,32 @@ def of_array(array: Any) -> dict[str, Any]:
 
 
 def apply(array: Any, settings: dict[str, Any]) -> Any:
-    """The array with the sender's settings. Raises ValueError if the sender knew another header."""
+    """The array with the sender's settings. Raises ValueError if it cannot behave as the sender's does."""
     import zarr
 
     config, separator = settings["config"], settings["separator"]
     if _header_of(array) != settings["header"]:
         raise ValueError(f"its chunks, dtype and fill are {_header_of(array)}, not {settings['header']}")
+    own = {} if is_zarr_2() else dataclasses.asdict(_config_of(array))
+    if not config.get("read_missing_chunks", True) and "read_missing_chunks" not in own:
+        raise ValueError(f"zarr {zarr.__version__} would ignore its read_missing_chunks=False")
     if is_zarr_2():
         array._write_empty_chunks = config["write_empty_chunks"]
         if separator != _separator_of(array):
             array._dimension_separator = separator
         return array
-    metadata, own = array.metadata, _config_of(array)
+    metadata = array.metadata
     if separator != _separator_of(array):
         metadata = dataclasses.replace(metadata, dimension_separator=separator)
-    known = {name: config.get(name, value) for name, value in dataclasses.asdict(own).items()}
-    if metadata is array.metadata and known == dataclasses.asdict(own):
+    known = {name: config.get(name, value) for name, value in own.items()}
+    if metadata is array.metadata and known == own:
         return array
-    return zarr.Array(zarr.AsyncArray(metadata, array.store_path, type(own)(**known)))
+    return zarr.Array(zarr.AsyncArray(metadata, array.store_path, type(_config_of(array))(**known)))
+
+
+def has_even_chunks(array: Any) -> bool:
+    """zarr opens an array with chunks of several sizes only in a process that has allowed those."""
+    return array.metadata.zarr_format == 2 or "Rectilinear" not in type(array.metadata.chunk_grid).__name__
 
 
 def hides_separators(group: Any) -> bool:

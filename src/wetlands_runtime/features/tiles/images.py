@@ -112,6 +112,8 @@ def chunk_edges(array: Any, shape: tuple[int, ...]) -> list[list[int]] | None:
         sizes = [preferred.get(dim) for dim in array.dims]
     elif dask_graph(array) is not None and hasattr(array, "chunksize"):
         sizes = _chunks_before_rechunking(array)
+    elif hasattr(type(array), "read_chunk_sizes"):  # of zarr, whose `chunks` raises if they differ in size
+        sizes = array.read_chunk_sizes
     else:
         sizes = getattr(array, "chunks", None)
     if not isinstance(sizes, (tuple, list)) or len(sizes) != len(shape):

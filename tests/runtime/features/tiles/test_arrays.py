@@ -282,6 +282,22 @@ def test_workers_leave_out_the_chunks_that_the_host_would(env, tmp_path):
             assert np.array_equal(ours[...], image, equal_nan=True)
 
 
+@pytest.mark.skipif(not hasattr(zarr.Array, "read_chunk_sizes"), reason="this zarr has neither feature")
+def test_uneven_chunks_and_an_error_for_missing_chunks_are_honoured(old_env, tmp_path):
+    options = {"shape": IMAGE.shape, "dtype": "u2"}
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        uneven = zarr.create_array(tmp_path / "uneven", chunks=[[5, 19], [20, 10]], **options)
+        old_env.map_tiles("numpy", "copy", IMAGE, 10, out=uneven)
+        assert np.array_equal(old_env.map_tiles("numpy", "copy", uneven, 10), IMAGE)
+    strict = zarr.create_array(
+        tmp_path / "strict", zarr_format=2, config={"read_missing_chunks": False}, **options
+    )
+    with pytest.raises(ExecutionException, match="ChunkNotFound"):
+        old_env.map_tiles("numpy", "copy", strict, None)
+    with pytest.raises(ExecutionException, match="read_missing_chunks"):
+        old_env.execute("numpy", "asarray", (strict,))
+
+
 def planes(stack, reads):
     """A dask array as file readers make it, with a chunk for each plane."""
 
@@ -347,5 +363,5 @@ def test_the_strips_of_a_tiff_are_decoded_once(env, tmp_path, monkeypatch):
     monkeypatch.setattr(type(store), "_parse_key", lambda self, key: asked.append(key) or parse(self, key))
     with contextlib.closing(store):
         assert np.array_equal(filtered(env, store), FILTERED)
-    once_a_strip = collections.Counter(key for key in asked if key[0].isdigit())
+    once_a_strip = collections.Counter(key for key in asked if key[-1].isdigit())
     assert len(once_a_strip) == 8 and max(once_a_strip.values()) <= 2  # zarr 2 first asks if it is there
