@@ -86,18 +86,7 @@ class TileMethods:
         from ..features.tiles.jobs import TileJobs
         from ..features.tiles.run import TiledRun  # which imports NumPy
 
-        run = TiledRun(
-            image,
-            tile,
-            overlap,
-            out,
-            labels=labels,
-            progress=progress,
-            axes=axes,
-            scale=scale,
-            pad=pad,
-            where=where,
-        )
+        run = TiledRun(image, tile, overlap, out, labels, progress, axes, scale, pad, where)
         options = CallOptions(
             self._launcher, target_of(module_path, function), transfer, result_transfer, retries
         )
@@ -138,18 +127,7 @@ class TileMethods:
         from ..features.tiles.run import TiledRun
         from ..features.tiles.task import submit
 
-        run = TiledRun(
-            image,
-            tile,
-            overlap,
-            out,
-            labels=labels,
-            progress=progress,
-            axes=axes,
-            scale=scale,
-            pad=pad,
-            where=where,
-        )
+        run = TiledRun(image, tile, overlap, out, labels, progress, axes, scale, pad, where)
         options = CallOptions(
             self._launcher, target_of(module_path, function), transfer, result_transfer, retries
         )

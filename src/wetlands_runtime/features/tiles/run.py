@@ -40,13 +40,12 @@ class TiledRun:
         tile: Any,
         overlap: Any,
         out: Any,
-        *,
-        labels: bool = False,
-        progress: bool = False,
-        axes: Any = None,
-        scale: Any = 1,
-        pad: Any = None,
-        where: Any = None,
+        labels: bool,
+        progress: bool,
+        axes: Any,
+        scale: Any,
+        pad: Any,
+        where: Any,
     ) -> None:
         self._sources = [ImageSource(each, name) for name, each in _named("image", image)]
         outs = _named("out", out)
