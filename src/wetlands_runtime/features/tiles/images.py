@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...pool.options import is_count
+from . import chunks
 from .boxes import Box, shape_of, slices, text_of
 
 _MAX_MEMBERS = 200  # of a group, that are looked at for an error message
@@ -145,11 +146,15 @@ def _is_list_of_levels(image: Any) -> bool:
 
 
 def _chunks_before_rechunking(array: Any) -> Any:
-    """To compute any part of a rechunked dask array, dask computes the whole chunks that it came from."""
+    """To compute any part of a rechunked dask array, dask computes the whole chunks that it came from.
+
+    Chunks beyond the budget do not count, since they may be memmaps, of which a part costs little.
+    """
     notes = (
         layer.collection_annotations or {} for layer in getattr(dask_graph(array), "layers", {}).values()
     )
     sizes = [note["chunksize"] for note in notes if note.get("shape") == array.shape and "chunksize" in note]
+    sizes = [each for each in sizes if math.prod(each) * array.itemsize <= chunks.MEMORY_BYTES]
     largest = max([array.chunksize, *sizes], key=math.prod)
     return array.chunks if largest == array.chunksize else largest
 

@@ -330,6 +330,8 @@ def test_a_chunk_beyond_the_budget_is_read_in_parts_only_if_that_costs_less(env,
     reads, sizes = collections.Counter(), []
     assert np.array_equal(filtered(env, planes(IMAGE[None], reads))[0], FILTERED)
     assert reads == {0: 1}
+    assert np.array_equal(filtered(env, planes(IMAGE[None], reads).rechunk(8))[0], FILTERED)
+    assert reads[0] > 2
     reader = Reader(IMAGE, lambda part: sizes.append(part.nbytes) or part)
     reader.shape, reader.ndim = IMAGE.shape, 2
     whole = da.from_array(reader, chunks=-1, name=False)
