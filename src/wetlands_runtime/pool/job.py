@@ -223,23 +223,22 @@ class Job:
         return None
 
     def close(self) -> None:
-        """Wait for any thread that is still capturing or sending, and let no other thread start."""
+        """Wait for any thread that is still capturing or sending, let no other thread start, and clean up."""
         with self.lock:
             self._blobs, self._pack, self._unsent = (), None, None
+        while self.attachments:
+            assert self.lifecycle.outcome is not None
+            self.lifecycle.outcome = self.attachments.popitem()[1].on_finish(self, self.lifecycle.outcome)
+        self.packer.release()
+        if self._has_lost_worker:
+            trim_idle()  # the segments that it was lent will never be reported free
 
     def finish(self) -> None:
-        """Clean up, and only then let the task be seen to finish."""
+        """After `close`, let the task be seen to finish."""
         outcome, self.lifecycle.outcome = self.lifecycle.outcome, None
         assert outcome is not None
-        try:
-            while self.attachments:
-                outcome = self.attachments.popitem()[1].on_finish(self, outcome)
-            self.packer.release()
-            if self._has_lost_worker:
-                trim_idle()  # the segments that it was lent will never be reported free
-        finally:
-            self.owner, self.terms, self.slot = None, _NO_TERMS, None
-            self.state.finish(outcome)
+        self.owner, self.terms, self.slot = None, _NO_TERMS, None
+        self.state.finish(outcome)
 
     def open_result(self, blobs: Sequence[Any]) -> Any:
         return self.open(blobs, of_output=False)

@@ -13,10 +13,10 @@ from .. import background
 from ..background import WAIT_SLICE, run_whole
 from ..tasks.phases import Event
 from ..wire.protocol import Exit
+from . import timers
 from .job import Job
 from .pool import Pool
 from .slot import Slot
-from .timers import watch_silence
 
 _BUSY_EXIT_SECONDS = 1.0
 _IDLE_EXIT_SECONDS = 5.0  # exit hooks may have work to do
@@ -34,7 +34,7 @@ def launch(pool: Pool[Any]) -> None:
         _open.add(pool)
         pool.launch()
         if pool.options.worker_timeout is not None:
-            background.start("timeouts", watch_silence, pool, pool.options.worker_timeout)
+            background.start("timeouts", timers.watch_silence, pool, pool.options.worker_timeout)
     except BaseException:
         close(pool)
         raise
@@ -56,12 +56,29 @@ def close(pool: Pool[Any], may_stay: bool = False) -> None:
         raise
 
 
-def _fail(pool: Pool[Any], jobs: list[Job], done: background.Latch) -> None:
-    try:
+def _fail(pool: Pool[Any], jobs: list[Job]) -> None:
+    for job in jobs:
+        pool.apply(job, Event.SHUTDOWN, pool.exited(job))
+
+
+def _is_at_worker(slot: Slot) -> bool:
+    """Whether its supervisor waits for the worker, rather than handles a job's frame or end."""
+    return slot.worker is not None and (slot.job is None or slot.heard_at is not None)
+
+
+def _wait_for_the_end(pool: Pool[Any], jobs: list[Job], caller: threading.Thread) -> None:
+    """Wait long for killed workers to go, but only briefly for the user's code, such as a cleanup hook."""
+    supervisors = {slot: each for slot in pool.slots if (each := slot.supervisor) and each is not caller}
+    deadline = time.monotonic() + _KILL_SECONDS
+    for slot, thread in supervisors.items():
+        while thread.is_alive() and _is_at_worker(slot) and time.monotonic() < deadline:
+            thread.join(WAIT_SLICE)
+    deadline = time.monotonic() + timers.CLEANUP_SECONDS
+    if not all(timers.wait_awake(job.state.done, timers.CLEANUP_SECONDS) for job in jobs):
         for job in jobs:
-            pool.apply(job, Event.SHUTDOWN, pool.exited(job))
-    finally:
-        done.set()
+            job.state.finish(job.lifecycle.outcome or pool.exited(job))
+    for thread in supervisors.values():
+        thread.join(max(deadline - time.monotonic(), WAIT_SLICE))
 
 
 def _close(pool: Pool[Any], may_stay: bool, hurry: background.Latch, caller: threading.Thread) -> None:
@@ -75,8 +92,9 @@ def _close(pool: Pool[Any], may_stay: bool, hurry: background.Latch, caller: thr
         if pool not in _open:
             return
         # Cleaning up after the jobs that wait may run the user's code, which must not delay the workers' end.
-        failed, leave = background.Latch(), getattr(pool, "leave", None) if may_stay else None
-        background.run_soon("close", _fail, pool, (leave or pool.stop_taking_jobs)(), failed)
+        leave = getattr(pool, "leave", None) if may_stay else None
+        jobs = (leave or pool.stop_taking_jobs)()
+        background.run_soon("close", _fail, pool, jobs)
         for slot in pool.slots:
             slot.send(Exit())
         started = time.monotonic()
@@ -89,10 +107,7 @@ def _close(pool: Pool[Any], may_stay: bool, hurry: background.Latch, caller: thr
                 pool.apply(job, Event.GRACE_OVER)
             if worker is not None:
                 worker.kill()
-        for slot in pool.slots:
-            if slot.supervisor not in (None, caller):
-                slot.supervisor.join(_KILL_SECONDS)
-        failed.wait(_KILL_SECONDS)
+        _wait_for_the_end(pool, jobs, caller)
         slots = pool.slots
         pool.release()
         if pool.guardian is not None:

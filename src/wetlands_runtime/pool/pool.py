@@ -352,14 +352,19 @@ class Pool(abc.ABC, Generic[S]):
         return None
 
     def _finish(self, job: Job, slot: S | None) -> Assignment | None:
-        """Free the slot before the task finishes, so that its caller's next call finds this warm worker."""
-        job.close()
+        """Clean up, free the slot, and tell the task.
+
+        Cleaning up may run the user's code on the slot's supervisor, so no other job gets the slot meanwhile.
+        The slot is free before the task finishes, so that its caller's next call finds this warm worker.
+        """
         following = None
-        if slot is not None:
-            if job.fallback is not None and not self._has_logged_fallback:
+        try:
+            job.close()
+        finally:
+            if slot is not None and job.fallback is not None and not self._has_logged_fallback:
                 self._log_fallback(job, slot)
             with self.lock:
-                if slot.job is job:
+                if slot is not None and slot.job is job:
                     slot.job, slot.freed_at = None, time.monotonic()
                     limit = self.options.max_tasks_per_worker
                     if limit is not None and job.sent_at and not job.terms.is_upkeep:
@@ -367,9 +372,9 @@ class Pool(abc.ABC, Generic[S]):
                         if slot.job_count >= limit:
                             slot.retire()
                     following = self._next_for(slot)
-        if self.options.max_pending is not None:
-            self.changed.notify()
-        job.finish()
+            if self.options.max_pending is not None:
+                self.changed.notify()
+            job.finish()
         return following
 
     def _log_fallback(self, job: Job, slot: S) -> None:
@@ -384,6 +389,7 @@ class Pool(abc.ABC, Generic[S]):
     def _after_grace(self, job: Job, grace: float) -> None:
         if not timers.wait_awake(job.state.done, grace):
             self.apply(job, Event.GRACE_OVER)
+            timers.end_task_soon(job)
 
     def _supervise_again(self) -> None:
         """A supervisor gives up after a few failures in a row, until there is a new job."""

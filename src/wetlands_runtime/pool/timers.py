@@ -7,10 +7,11 @@ from typing import Any, Callable
 
 from ..background import Latch
 from ..exceptions import ExecutionException, FailureCategory
-from ..tasks.phases import Event
+from ..tasks.phases import Event, Phase
 from ..tasks.state import failed
 from .job import Job
 
+CLEANUP_SECONDS = 3.0  # for how long the user's code on the host may hold up work that is being stopped
 _STEP_SECONDS = 0.25
 _MAX_LATENESS_SECONDS = 0.25  # a wait that ends later than this was not ours to make
 
@@ -32,8 +33,17 @@ def wait_awake(latch: Latch, seconds: float, is_stopped: Callable[[], bool] = bo
 
 def watch_job(job: Job, lost: Latch, seconds: float) -> None:
     """Kill a job's worker when its time is up. A job that is run again has the whole time again."""
-    if not wait_awake(job.state.done, seconds, job.is_clock_stopped) and not lost.is_set:
-        _time_out(job, f"it ran for {seconds:g} s", "Give it a longer timeout, or less to do.")
+    if not wait_awake(job.state.done, seconds, job.is_clock_stopped):
+        if not lost.is_set:
+            _time_out(job, f"it ran for {seconds:g} s", "Give it a longer timeout, or less to do.")
+        end_task_soon(job)
+
+
+def end_task_soon(job: Job) -> None:
+    """Tell a stopped job's task its outcome, if unpickling or a strategy's hook keeps the job from that."""
+    is_held_up = job.lifecycle.phase >= Phase.KILLING and not wait_awake(job.state.done, CLEANUP_SECONDS)
+    if is_held_up and (outcome := job.lifecycle.outcome) is not None:
+        job.state.finish(outcome)
 
 
 def watch_silence(pool: Any, timeout: float) -> None:

@@ -8,6 +8,8 @@ at once.
 from __future__ import annotations
 
 import collections
+import contextlib
+import functools
 from typing import Any
 
 from wetlands_transfer import registry
@@ -38,12 +40,13 @@ class StreamJob(Job):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.opener = self.consumer = Consumer.current()
-        self._steps: collections.deque[tuple[Latch, Packer]] = collections.deque()
-        self._unanswered: list[Latch] = []
+        self._steps: collections.deque[Latch] = collections.deque()  # those that have no item yet
+        self._sent: collections.deque[Packer] = collections.deque()  # for each that the worker still has
         self._has_gap = False  # an item would not open, and no later one may take its place
+        self.state.done.when_set(functools.partial(_end, self._steps))
 
     def is_paused(self) -> bool:
-        return not self._steps and self.lifecycle.phase <= Phase.RUNNING
+        return not self._sent and self.lifecycle.phase <= Phase.RUNNING
 
     def order(self, action: str, value: Any, name: str | None) -> Latch:
         """Order one step. Its latch gets the item, or `END`."""
@@ -51,18 +54,21 @@ class StreamJob(Job):
         packer = Packer(registry, self.pool.peer, "argument", default, table=self.packer.table)
         try:
             with self.lock:  # the job keeps its strategies usable only until it has finished
-                if self.lifecycle.phase is not Phase.FINISHED:
+                if is_sent := self.lifecycle.phase is not Phase.FINISHED:
                     parcel = packer.pack([value], ["the sent value"], [name], copy=True)
                     self.note(packer.records, of_output=True)
                     self.adopt(packer)
-                    self._steps.append((step, packer))
+                    self._sent.append(packer)
+                self._steps.append(step)
+                if is_sent:
                     self.post(Step(action), parcel)
-                    return step
         except BaseException:
             run_whole(packer.release)
             raise
-        packer.release()
-        self.state.done.when_set(lambda: step.set(END))
+        if not is_sent:
+            packer.release()
+        if self.state.done.is_set:
+            _end(self._steps)
         return step
 
     def receive(self, frame: Frame) -> Report | None:
@@ -70,20 +76,25 @@ class StreamJob(Job):
             report = super().receive(frame)
             self._has_gap = self._has_gap or report is not None
             return report
-        if not self._steps:
+        if not self._sent:
             raise ProtocolError("it sent an item that nobody had asked for")
         outcome = self.open_midway(frame.blobs, frame.message.needs_release)
-        step, packer = self._steps.popleft()
-        packer.release()
+        self._sent.popleft().release()
         self._has_gap = self._has_gap or outcome.status is TaskStatus.FAILED
-        self._unanswered.append(step) if self._has_gap else step.set(outcome.value)
+        if not self._has_gap:
+            with contextlib.suppress(IndexError):  # the task has ended meanwhile
+                self._steps.popleft().set(outcome.value)
         return (Event.BAD_VALUE, outcome) if outcome.status is TaskStatus.FAILED else None
 
-    def finish(self) -> None:
-        while self._steps:
-            step, packer = self._steps.popleft()
+    def close(self) -> None:
+        with self.lock:
+            sent, self._sent = self._sent, collections.deque()
+        for packer in sent:
             packer.release()
-            self._unanswered.append(step)
-        super().finish()
-        while self._unanswered:
-            self._unanswered.pop().set(END)
+        super().close()
+
+
+def _end(steps: collections.deque[Latch]) -> None:
+    with contextlib.suppress(IndexError):  # from the last, so that no item gets the place of an earlier one
+        while True:
+            steps.pop().set(END)
