@@ -8,8 +8,9 @@
 
 from __future__ import annotations
 
-import bisect
+import collections
 import contextlib
+import itertools
 import time
 from concurrent.futures import CancelledError
 from typing import Any, Callable
@@ -60,7 +61,7 @@ class Scheduler:
         note_chunk: Callable[[int, float, int], None] | None,
     ) -> None:
         self.window: JobWindow[_Started] = JobWindow(set())
-        self.waiting: list[Part] = []
+        self.waiting: collections.deque[Part] = collections.deque()  # in the items' order
         self.stuck: BaseException | None = None
         self._options, self._spreads, self._pace = options, spreads, pace
         self._complete, self._note_chunk = complete, note_chunk
@@ -84,7 +85,10 @@ class Scheduler:
         if part.errors and part.control is None:
             self._report(part.first, [*part.errors.values()])
         elif self.waiting and part.first < self.waiting[-1].first:
-            self.waiting.insert(bisect.bisect([each.first for each in self.waiting], part.first), part)
+            # It has been taken back, so its place is near the front.
+            self.waiting.insert(
+                next(at for at, each in enumerate(self.waiting) if each.first > part.first), part
+            )
         else:
             self.waiting.append(part)
 
@@ -98,7 +102,7 @@ class Scheduler:
         ):
             return False
         if is_run:  # the last items are shared among the workers that are free
-            count = sum(len(each.entries) for each in self.waiting[:size])
+            count = sum(len(each.entries) for each in itertools.islice(self.waiting, size))
             size = min(size, -(-count // (workers - under_way)))
         self._start(self._take_waiting(size if is_run else 1))
         return True
@@ -120,7 +124,7 @@ class Scheduler:
         """Give an error to each item that has not begun."""
         for started in self.window.jobs.values():
             self._take_back(started)
-        waiting, self.waiting = self.waiting, []
+        waiting, self.waiting = self.waiting, collections.deque()
         cancel_all([part.control for part in waiting if part.control is not None], None)
         for part in waiting:
             self._report(part.first, [ItemError(error()) for _ in part.entries], _bytes_of(part))
@@ -130,15 +134,15 @@ class Scheduler:
             if started.run is not None:
                 started.run.take_tokens()
                 started.run.close()
-        waiting, self.waiting = self.waiting, []
+        waiting, self.waiting = self.waiting, collections.deque()
         cancel_all([*self.window.jobs, *(part.control for part in waiting if part.control)], grace)
         self.window.jobs.clear()
 
     def _take_waiting(self, size: int) -> Part:
-        part = self.waiting.pop(0)
+        part = self.waiting.popleft()
         if part.control is not None:
             return part
-        entries = part.entries
+        entries = [*part.entries]
         while len(entries) < size and self.waiting:
             following = self.waiting[0]
             if (
@@ -147,9 +151,9 @@ class Scheduler:
                 or following.retries is not None
             ):
                 break
-            entries = entries + self.waiting.pop(0).entries
+            entries += self.waiting.popleft().entries
         if len(entries) > size:
-            self.waiting.insert(0, Part(part.first + size, entries[size:]))
+            self.waiting.appendleft(Part(part.first + size, entries[size:]))
         return part._replace(entries=entries[:size])
 
     def _start(self, part: Part) -> None:

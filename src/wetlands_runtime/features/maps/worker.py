@@ -12,6 +12,7 @@ from typing import Any
 from wetlands_transfer.engine import ATOMS, is_small_and_plain, plain_parcel
 from wetlands_transfer.system import forks
 
+from ...wire.protocol import Update
 from ...worker import targets
 from ...worker.host_connection import HostGone
 from ...worker.running_task import Packed, RunningTask
@@ -64,6 +65,7 @@ class _Items:
             results.append(self._next())
             if self._left and time.monotonic() - checked > _CANCEL_CHECK_SECONDS:
                 checked, task.is_canceled = time.monotonic(), task.is_asked_to_stop()
+                task.send(Update(None, None, None))  # so that `worker_timeout` is a limit on each item
         return results
 
     def as_run(self, pipes: WorkerPipes) -> list[Any]:
