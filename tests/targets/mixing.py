@@ -150,6 +150,46 @@ def die_once(marker):
     return die() if is_first_time(marker) else "alive"
 
 
+@routine
+def numbers_that_die_once(marker):
+    yield 1
+    yield die() if is_first_time(marker) else 2
+
+
+@routine
+async def counting_async(count, journal):
+    try:
+        for number in range(count):
+            yield number
+    finally:
+        note(journal, "closed")
+
+
+async def first_of_async(journal, keeps):
+    numbers = counting_async(3, journal)
+    if keeps:
+        kept["async"] = numbers
+    return await numbers.__anext__()
+
+
+def drop_kept():
+    kept.clear()
+
+
+def list_of(function, *args):
+    return list(function(*args))
+
+
+@routine
+def directory():
+    return os.getcwd(), os.getpid()
+
+
+def directory_after_moving(folder):
+    os.chdir(folder)
+    return (*directory(), os.getpid())
+
+
 def above(value, model=None):
     return below(value, model) + sum(counting(3))
 

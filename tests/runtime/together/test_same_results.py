@@ -77,6 +77,40 @@ def test_the_callers_retries_hold_wherever_a_routine_runs(env, tmp_path, workers
             env.execute(MIXING, "call", (mixing.die_once, str(tmp_path / "b")))
 
 
+@pytest.mark.needs("long")
+def test_the_callers_retries_hold_for_a_generator_on_another_worker(env, tmp_path):
+    env.launch(max_workers=2)
+    with env.dispatching(nested=True):
+        args = (mixing.numbers_that_die_once, str(tmp_path / "died"))
+        assert env.execute(MIXING, "list_of", args, retries=1) == [1, 2]
+
+
+def test_a_routine_runs_in_the_directory_that_its_caller_has_moved_to(env, tmp_path):
+    env.launch(max_workers=2)
+    with env.dispatching(nested=True):
+        found, callee, caller = env.execute(MIXING, "directory_after_moving", str(tmp_path))
+    assert tmp_path.samefile(found)
+    assert callee != caller
+
+
+@pytest.mark.needs("long")
+@pytest.mark.parametrize("keeps", [False, True])
+def test_an_async_generator_that_is_dropped_frees_its_worker(env, tmp_path, keeps):
+    env.launch(max_workers=2)
+    with env.dispatching(nested=True):
+        assert env.execute(MIXING, "first_of_async", (str(tmp_path / "journal"), keeps)) == 0
+    env.execute(MIXING, "drop_kept")
+    assert (tmp_path / "journal").read_text() == "closed\n"
+    with env.stream("itertools", "count"):
+        assert env.execute("builtins", "abs", -1) == 1
+
+
+@pytest.mark.needs("long")
+def test_worker_timeout_is_a_limit_on_each_item_of_a_chunk(env):
+    env.launch(worker_timeout=2)
+    assert list(env.map("time", "sleep", [0.1] * 30, chunksize=30)) == [None] * 30
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_generator_that_a_module_keeps_goes_on_in_later_calls(env, workers):
     env.launch(max_workers=workers)

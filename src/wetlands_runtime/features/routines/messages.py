@@ -29,6 +29,7 @@ class Begin(NamedTuple):
     name: str
     is_generator: bool
     keywords: list[str]
+    directory: str | None  # the caller's, which it may have changed
     residents: list[str]
     context_blobs: int  # how many of the last blobs hold context variables
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures
 import itertools
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -106,13 +107,21 @@ class NestedCall:
         try:
             self._send(Advance(self._number, action), packer.pack([value], ["the sent value"], [None]))
             return self.answer()
+        except ExecutionException as error:
+            # A generator cannot go on elsewhere, so this worker dies as it would have, had that run in place.
+            if self.may_repeat(0) and self.task.worker.is_process:
+                print(
+                    f"This worker stops so that its call can be retried. {error}", file=sys.stderr, flush=True
+                )
+                os._exit(1)
+            raise
         finally:
             packer.release()
 
     def close_generator(self) -> None:
         """Wait for its `finally` to run, if there is a task to wait in."""
         self.follow_worker()
-        if self.task.is_open and not self.task.is_asked_to_stop():
+        if not self._is_left and self.task.is_open and not self.task.is_asked_to_stop():
             self._send(Close(self._number))
             try:
                 self.answer()

@@ -104,8 +104,16 @@ class NestedJob(Job):
         self, caller: Job, nesting: NestedCalls, callees: _Callees, order: Begin, blobs: Sequence[Any]
     ) -> None:
         call = caller.call._replace(
-            name=order.name, module="", function=order.name, keywords=order.keywords, like_local=True
-        )._replace(kind=streams.KIND if order.is_generator else "", options=None, attachments=None)
+            name=order.name,
+            module="",
+            function=order.name,
+            keywords=order.keywords,
+            directory=order.directory,
+            like_local=True,
+            kind=streams.KIND if order.is_generator else "",
+            options=None,
+            attachments=None,
+        )
         own = len(blobs) - order.context_blobs
 
         def pack(packer: Packer) -> Sequence[Any]:

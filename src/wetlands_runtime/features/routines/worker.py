@@ -13,9 +13,11 @@ import contextvars
 import functools
 import gc
 import inspect
+import os
 import sys
 import threading
 import time
+import weakref
 from collections.abc import AsyncGenerator, Generator, Iterator
 from typing import Any, Callable
 
@@ -135,8 +137,13 @@ class NestedDispatcher:
         invocation, kind = _Invocation(routine, args, kwargs, task), destination.kind_of(routine)
         if kind == "coroutine":
             return self._await(invocation)
-        if kind != "value":
-            return self._generate(invocation) if kind == "generator" else self._generate_async(invocation)
+        if kind == "generator":
+            return self._generate(invocation)
+        if kind == "async generator":
+            begun: list[NestedCall] = []
+            generator = self._generate_async(invocation, begun)
+            weakref.finalize(generator, _close_dropped, begun).atexit = False
+            return generator
         for attempt in range(sys.maxsize):
             with contextlib.suppress(NoIdleWorker), self._begun(invocation) as call:
                 try:
@@ -177,11 +184,14 @@ class NestedDispatcher:
             return value
         return (yield from self._in_place(invocation)())
 
-    async def _generate_async(self, invocation: _Invocation) -> AsyncGenerator[Any, Any]:
+    async def _generate_async(
+        self, invocation: _Invocation, begun: list[NestedCall]
+    ) -> AsyncGenerator[Any, Any]:
         with contextlib.ExitStack() as stack:
             local = None
             try:
                 call = stack.enter_context(self._begun(invocation, is_generator=True))
+                begun.append(call)
                 is_last, value = await _on_thread(call.step, "send", None)
             except NoIdleWorker:
                 local = self._in_place(invocation)()
@@ -218,7 +228,8 @@ class NestedDispatcher:
             except TransferError:  # what cannot leave this worker can still be used in it
                 raise NoIdleWorker from None
             name, keys = invocation.routine.__qualname__, [key for key in invocation.keys if key]
-            call.begin(Begin(0, name, is_generator, invocation.keywords, keys, len(extra)), [*blobs, *extra])
+            order = Begin(0, name, is_generator, invocation.keywords, _directory(), keys, len(extra))
+            call.begin(order, [*blobs, *extra])
             del blobs, extra
             yield call
 
@@ -230,6 +241,19 @@ class NestedDispatcher:
         split = len(values) - len(invocation.keywords)
         kwargs = dict(zip(invocation.keywords, values[split:]))
         return functools.partial(invocation.routine.__wrapped__, *values[:split], **kwargs)
+
+
+def _directory() -> str | None:
+    with contextlib.suppress(OSError):  # it has been deleted
+        return os.getcwd()
+    return None
+
+
+def _close_dropped(calls: list[NestedCall]) -> None:
+    """asyncio closes a dropped async generator only when the loop next runs, which may be never."""
+    for call in calls:
+        with call:
+            call.close_generator()
 
 
 def _copies(invocation: _Invocation, packer: Packer, label: str) -> list[Any]:
