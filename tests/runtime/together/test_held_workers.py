@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures as futures
+import gc
 import sys
 import threading
 import time
@@ -175,6 +176,16 @@ def test_a_coroutine_that_can_still_move_is_left_alone(env):
         return await behind
 
     assert asyncio.run(main()) == 1
+
+
+@pytest.mark.needs("long")
+def test_a_stream_that_was_dropped_in_a_cycle_holds_up_no_call(env, monkeypatch):
+    monkeypatch.setattr(deadlock, "PATIENCE_SECONDS", 10)
+    cycle = [held(env)]
+    cycle.append(cycle)
+    gc.collect()  # so that it is old, and no routine collection finds it
+    del cycle
+    assert call(env).wait_for().result == 1
 
 
 def test_a_generator_that_reads_from_a_nested_one(env):

@@ -8,6 +8,7 @@ all pools, for as long as any stream is open, so those who wait need not look.
 from __future__ import annotations
 
 import contextlib
+import gc
 import threading
 import time
 from typing import Any
@@ -74,6 +75,8 @@ class _DeadlockWatch:
         for pool, (paused, waiting) in blockades.items():
             state = tuple((job.state.id, job.sent_at) for job in paused)
             ages = {job: self._age((state, job.state.id), now) for job in waiting if job in stuck}
+            if ages and gc.isenabled() and not self._age((state, "collected"), now):
+                background.run_soon("deadlocks", gc.collect)  # a stream may have been dropped in a cycle
             if due := [job for job, age in ages.items() if age >= deadlock.PATIENCE_SECONDS]:
                 background.run_soon("deadlocks", _fail, due)  # their cleanup may run the user's code
             if self._age(state, now) >= _WARN_SECONDS:
