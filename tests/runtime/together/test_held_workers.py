@@ -83,6 +83,7 @@ def test_each_way_of_waiting_for_another_thread(env):
         assert list(stream) == list(range(1, 50))
 
 
+@pytest.mark.needs("long")
 def test_a_thread_that_can_still_move_is_left_alone(env):
     with futures.ThreadPoolExecutor(2) as threads, held(env):
         behind, elsewhere = call(env).future, threads.submit(env.execute, "builtins", "abs", -1)
