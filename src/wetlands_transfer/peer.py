@@ -19,3 +19,4 @@ class Peer(NamedTuple):
     # Given the path and name of a user's module, says whether it will see to it that a remote peer gets it.
     offer_file: Callable[[str, str], bool] | None = None
     memory_obstacle: str | None = None  # why it cannot open our shared memory, as from another PID namespace
+    follows_edits: bool = False  # whether it runs a user's file as it is now, even if we run an older text

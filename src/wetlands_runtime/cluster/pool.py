@@ -19,7 +19,7 @@ import dask.config
 import dask.utils
 import distributed
 
-from wetlands_transfer.engine import Peer, scratch
+from wetlands_transfer.engine import scratch
 
 from .. import background
 from ..background import WAIT_SLICE
@@ -133,7 +133,9 @@ class ClusterPool(Pool[_NodeSlot]):
         with self.lock:
             if self.peer.python is None:
                 lacks = frozenset(slot.hello.lacks)
-                self.peer = Peer(self.label, python, lacks, remote=True, offer_file=self._sources.promise)
+                self.peer = self.peer._replace(
+                    python=python, lacks=lacks, remote=True, offer_file=self._sources.promise
+                )
         if python == self.peer.python:
             super().worker_ready(slot)
         else:  # a job is packed before anyone knows its node, and may hold bytecode

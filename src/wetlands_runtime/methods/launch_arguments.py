@@ -30,6 +30,7 @@ def launch_options(
                 "launch: reload replaces worker processes, and in_process has none. Leave out one of the two."
             )
         features.append(Reloading())
+        others["follows_edits"] = True
     if _is_on("post_mortem", others):
         from ..features.debugging.post_mortem import PostMortem
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 
-from wetlands_transfer.engine import Peer, scratch
+from wetlands_transfer.engine import scratch
 
 from ..background import WAIT_SLICE
 from ..exceptions import environment_error
@@ -51,7 +51,7 @@ class LocalPool(Pool[Slot]):
             filter(None, (slot.hello and slot.hello.memory_obstacle for slot in self.slots)), None
         )
         python = (hello.python[0], hello.python[1])
-        self.peer = Peer(self.label, python, frozenset(hello.lacks), memory_obstacle=obstacle)
+        self.peer = self.peer._replace(python=python, lacks=frozenset(hello.lacks), memory_obstacle=obstacle)
 
     def supervise(self, slot: Slot) -> None:
         supervisor.start(self, slot)

@@ -56,6 +56,7 @@ class LaunchOptions:
     retries: int = 0
     threads: int | None = None
     max_tasks_per_worker: int | None = None
+    follows_edits: bool = False
     pool_class: str = f"{__package__}.local:LocalPool"
     features: tuple[Any, ...] = ()  # each has its `attach` called with the options of every call
 

@@ -60,7 +60,7 @@ class Pool(abc.ABC, Generic[S]):
         self.name = name
         self.label = f"environment {name!r}"
         self.options = options
-        self.peer = Peer(self.label)
+        self.peer = Peer(self.label, follows_edits=options.follows_edits)
         self.closing = background.Latch()
         self.changed = background.Wakeup()
         self.lock = locks.Lock()

@@ -44,8 +44,7 @@ def member(target: Any, owner: str, function: str) -> Callable[..., Any]:
             raise AttributeError(f"{owner} has no function {function!r}. {remedy}") from None
     if not callable(target):
         raise TypeError(f"{function!r} in {owner} is a {type(target).__name__}. Name a function.")
-    found: Callable[..., Any] = target
-    return found
+    return target  # type: ignore[no-any-return]
 
 
 def _import(name: str, label: str) -> types.ModuleType:

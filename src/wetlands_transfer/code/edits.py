@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from .compiling import compile_quietly as compile_quietly
 from .compiling import defaults_in, fingerprint, nested, quietly
-from .file_versions import source_file
+from .file_versions import checksum_if_there, source_file
 from .rewriting import is_rewritten
 from .wrappers import layers
 
@@ -25,6 +25,7 @@ class _Reading(NamedTuple):
     """A record of what a module's file said when it was last read."""
 
     spec: Any  # which a reload replaces
+    first_checksum: int  # of the first reading with that spec
     checksum: int
     has_same_code: bool
     constants: dict[str, Any]
@@ -50,13 +51,28 @@ def checksum_if_current(module: ModuleType, path: str) -> int | None:
     return reading.checksum if reading.has_same_code else None
 
 
+def checksum_to_follow(module: ModuleType, path: str) -> int | None:
+    """The checksum for a receiver that is to run any edit, even a faulty one.
+
+    It is None if the file is gone, or if the program has assigned to a constant and no edit has been seen.
+    """
+    if (checksum := checksum_if_current(module, path)) is not None:
+        return checksum
+    checksum, last = checksum_if_there(path), _readings.get(module)
+    is_unedited = last is not None and last.has_same_code and last.first_checksum == checksum
+    return None if is_unedited else checksum
+
+
 def _read(module: ModuleType, path: str, last: _Reading | None) -> _Reading:
     file = source_file(path)
-    if last is not None and last.spec is module.__spec__ and last.checksum == file.checksum():
+    last = last if last is not None and last.spec is module.__spec__ else None
+    if last is not None and last.checksum == file.checksum():
         return last
     text = file.read()
     tree = compile_quietly(text, path, ast.PyCF_ONLY_AST)
-    return _Reading(module.__spec__, zlib.crc32(text), _has_same_code(module, path, tree), _constants(tree))
+    checksum = zlib.crc32(text)
+    first = checksum if last is None else last.first_checksum
+    return _Reading(module.__spec__, first, checksum, _has_same_code(module, path, tree), _constants(tree))
 
 
 def fingerprints_as_imported(path: str, namespace: dict[str, Any]) -> set[tuple[Any, ...]]:

@@ -1,7 +1,8 @@
 """Refer to a user's module by its file, and follow such a reference.
 
 - Two processes may know one file under two names, so the file is what identifies a module.
-- A reference is given only while the file still holds the code that the sender runs.
+- A reference is given only while the file still holds the code that the sender runs, unless the receiver
+  follows edits.
 """
 
 from __future__ import annotations
@@ -124,9 +125,9 @@ def reachable(module: ModuleType | None, peer: Peer) -> Location | None:
         return None
     if peer.is_host:
         return Location(path, module.__name__, None)
-    from .edits import checksum_if_current
+    from .edits import checksum_if_current, checksum_to_follow
 
-    checksum = checksum_if_current(module, path)
+    checksum = (checksum_to_follow if peer.follows_edits else checksum_if_current)(module, path)
     if checksum is None or (peer.offer_file is not None and not peer.offer_file(path, module.__name__)):
         return None
     # An unknown receiver is not our worker, so it keeps the version that it has.

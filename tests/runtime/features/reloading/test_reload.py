@@ -1,5 +1,6 @@
 """`launch(reload=True)`."""
 
+import importlib
 import os
 import time
 
@@ -280,3 +281,33 @@ def test_removing_a_file_is_an_edit_unless_it_was_temporary(env, host):
     (root / "helper.py").unlink()
     host.write(root, {"helper/__init__.py": "VERSION = 2"})
     assert env.execute(root / "main.py", "run") == 2
+
+
+@long
+@pytest.mark.parametrize("worker", ["env", "bare_env"])
+def test_a_function_that_the_program_has_imported_follows_its_file(request, worker, host):
+    def edit(gain, offset):
+        text = f"GAIN = {gain}\nclass Size(int): pass\ndef run(size): return Size(GAIN * size + {offset})"
+        return host.add("project", {"lab_steps.py": text})
+
+    edit(2, 0)
+    steps, env = importlib.import_module("lab_steps"), request.getfixturevalue(worker)
+    env.launch(reload=True)
+    run, size = env.function(steps.run), steps.Size(10)
+    for gain, offset in [(2, 1), (2, 0), (3, 0), (4, 5)]:
+        edit(gain, offset)
+        results = [run(10), run(size), *run.map([10]), env.function(lambda: steps.run(10))()]
+        assert [(type(each), each) for each in results] == [(steps.Size, 10 * gain + offset)] * 4
+    edit(2, "(")
+    with pytest.raises(ExecutionException, match="SyntaxError"):
+        run(10)
+
+
+def test_a_constant_that_the_program_sets_counts_until_the_file_is_edited(env, host):
+    root = host.add("project", {"lab_steps.py": "GAIN = 1\ndef run(): return GAIN"})
+    steps = importlib.import_module("lab_steps")
+    env.launch(reload=True)
+    steps.GAIN = 5
+    assert env.function(steps.run)() == 5
+    host.write(root, {"lab_steps.py": "GAIN = 7\ndef run(): return GAIN"})
+    assert env.function(steps.run)() == 7
