@@ -82,7 +82,7 @@ class ValueUnpickler(pickle.Unpickler):
 
     def _failure(self, cause: str, remedy: str) -> TransferError:
         if "module '__main__'" in cause:  # its own pickle names a definition of the sender's script
-            remedy = f"It can be sent only by name, which a script's objects cannot. {MOVE_TO_A_MODULE}"
+            remedy = f"Its pickle holds only a name, which only your script knows. {MOVE_TO_A_MODULE}"
         remedy = advice_for([library.package for library in self._libraries], remedy)
         return TransferError(f"{cause} {differences(self._libraries, self._receiver)}{remedy}")
 
