@@ -46,6 +46,8 @@ _ABOUT_A_SECRET = (
     "provider",
     "sock",
 )
+# Such a key names a thing, and opens nothing.
+_LOOKUP_KEY = re.compile(r"(project|cache|public|sort|partition|object|dataset)[_-]?key\b")
 _VARIABLE = re.compile(r"\$\{\w+\}")
 
 
@@ -121,7 +123,8 @@ def _in_each_text(value: Any, change: Callable[[str], str]) -> Any:
 
 def _names_a_secret(name: str) -> bool:
     """Whether a variable or a parameter has such a name, going by whole words: GIT_AUTHOR_NAME has not."""
-    words = re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+    words = re.findall(r"[a-z0-9]+", _LOOKUP_KEY.sub("", name))
     is_secret = any(_SECRET_WORD.fullmatch(word) and word not in _PLAIN_WORDS for word in words)
     return is_secret and words[-1] not in _ABOUT_A_SECRET
 

@@ -104,6 +104,7 @@ def test_a_pylock_allows_the_pythons_that_it_has_files_for(tmp_path, packages, m
             (name, False)
             for name in ("GIT_AUTHOR_NAME", "KEYBOARD", "PROXY_BYPASS", "TOKENIZER", "AUTH_USER")
         ),
+        *[("SONAR_PROJECT_KEY", False), ("CACHE_KEY", False), ("CACHE_KEY_SECRET", True)],
     ],
 )
 def test_only_a_secret_variable_is_put_back_in_an_address(monkeypatch, name, is_secret):
