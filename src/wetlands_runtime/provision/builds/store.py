@@ -60,8 +60,10 @@ def closed_to_us(path: Path, folder: Path) -> ProvisionError:
     if sys.platform != "win32":
         with contextlib.suppress(KeyError, OSError):
             owner += f" ({blocker.owner()})"
-    if folder in (path, *path.parents):
+    if folder in (blocker, *blocker.parents):
         remedy = f"Ask {owner} to run `chmod -R a+rX` on {folder}"
+    elif folder in path.parents:
+        remedy = f"Ask {owner} to run `chmod a+rX` on {blocker}"
     else:
         remedy = f"Ask {owner} to open {blocker}, or to build again from a Python that everyone can read"
     return ProvisionError(

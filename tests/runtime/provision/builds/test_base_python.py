@@ -106,3 +106,14 @@ def test_a_build_that_is_closed_to_us_is_neither_used_nor_replaced(as_root, offl
 
 def base_of(python):
     return [str(python), python.stat().st_size, int(python.stat().st_mtime), False]
+
+
+def test_where_the_root_is_closed_the_advice_names_the_root(as_root, offline):
+    with tempfile.TemporaryDirectory() as root, EnvironmentManager(root) as manager:  # for its owner alone
+        manager.create("seg", {}, isolated=True)
+        os.seteuid(65534)
+        try:
+            with pytest.raises(ProvisionError, match=f"`chmod a\\+rX` on {manager.root}\\. "):
+                manager.load("seg")
+        finally:
+            os.seteuid(0)
