@@ -134,8 +134,10 @@ def _fill(name: str, path: Path, recipe: Recipe, earlier: Record | None) -> Reco
         # What a command installed may come from anywhere, so only that command can bring it again.
         added = [p for key, p in final.packages.items() if key not in inventory.packages]
         resolved = merge(resolved, {"constraints": [f"{p.name}=={p.version}" for p in added]})
+    if order_matters := packages.warn_of_clashes(name, prefix, final):
+        resolved = packages.in_listed_order(resolved, recipe)
     return {
-        "order_matters": packages.warn_of_clashes(name, prefix, final),  # the last package listed wins
+        "order_matters": order_matters,
         "recipe": recipe if uses_conda(recipe) else {"python": inventory.minor, **recipe},
         "resolved": unexpanded(resolved),
         "contents": damage.contents(prefix),

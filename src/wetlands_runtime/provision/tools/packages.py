@@ -14,6 +14,7 @@ from ..prefix import Prefix
 from ..recipes import entries
 from ..recipes.documents import Table
 from ..recipes.recipe import Recipe, merge, uses_conda
+from ..recipes.requirements import local_name
 from ..secrets import hide
 from . import conda, installed_files, locked, pip_packages
 from .inventory import Inventory
@@ -91,6 +92,16 @@ def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> bool:
     return bool(overlaps)
 
 
+def in_listed_order(pins: Recipe, recipe: Recipe) -> Recipe:
+    """`pins` with the recipe's own packages last and in its order, so that the same one wins a shared file."""
+    listed = [*map(entries.package_of, recipe.get("pip", [])), *map(local_name, recipe.get("local", []))]
+    ranks: dict[str | None, int] = {package: at for at, package in enumerate(listed) if package}
+    return pins | {
+        key: sorted(pins[key], key=lambda entry: ranks.get(entries.package_of(entry), -1))
+        for key in pins.keys() & {"pip", "local"}
+    }
+
+
 def _restore(name: str, prefix: Prefix, recipe: Recipe, pins: Recipe) -> None:
     """Put back the earlier pip packages, so that adding one package does not upgrade the others."""
     inventory = Inventory(prefix)
@@ -110,11 +121,12 @@ def _restore(name: str, prefix: Prefix, recipe: Recipe, pins: Recipe) -> None:
         package = entries.package_of(pin)
         if package not in skipped and pin.get("index") == hide(indexes.get(package, pin.get("index"))):
             kept.append({**pin, "dependencies": False, "index": indexes.get(package, pin.get("index"))})
-    ranks = {entries.package_of(table): at for at, table in enumerate(tables)}  # who wins a shared file
-    kept.sort(key=lambda table: -1 if table["name"][0] == "-" else ranks.get(entries.package_of(table), -1))
     settings = {
         key: value for key, value in recipe.items() if key not in ("local", "overrides", "constraints")
     }
     pip_packages.install(
-        name, prefix, {**settings, "pip": kept}, "restoring the pip packages of the last build"
+        name,
+        prefix,
+        settings | in_listed_order({"pip": kept}, recipe),
+        "restoring the pip packages of the last build",
     )

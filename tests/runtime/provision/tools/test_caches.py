@@ -283,3 +283,4 @@ def test_listing_two_packages_with_the_same_files_the_other_way_round_rebuilds(b
         recipe = {"local": [{"path": folder, "editable": False} for folder in order]}
         assert versions(env := builder.create("seg", recipe), "vision") == [order[-1].name]
     assert builder.create("seg", recipe) is env
+    assert versions(builder.create("copy", env.export()), "vision") == ["desktop"]
