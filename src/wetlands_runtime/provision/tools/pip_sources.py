@@ -43,7 +43,7 @@ class PipSources:
             # uv takes the newest version in any folder. As indexes, the recipe's folders can come first.
             *self._extra, last = _as_indexes(self._links)
             self._main, self._links, self.is_no_index, rule = [last], [], False, "unsafe-first-match"
-        others = [each["url"] for each in self._users if not (each.get("default") or each.get("explicit"))]
+        others = [each["url"] for each in _additional(self._users)]
 
         # A laxer rule of the user's would let the user's indexes outbid the recipe's own.
         theirs = None if self._main and not self._extra else config.get("index-strategy")
@@ -64,40 +64,30 @@ class PipSources:
 
     def configure(self, config: UvConfig) -> None:
         """Put the recipe's sources into `config`, ahead of the user's."""
-        described = [self.index(index["url"]) for index in self._recipe.get("indexes", [])]
+        # uv prefers a newer version in a folder to any index, so behind --index-url folders become indexes.
+        are_links_indexes = bool(self._main) and not self.is_no_index
         config.take_links()
-        links = self._users_links
-        if self._main or self._extra or self._tied or described:
-            config.take_indexes()
-            searched = [index | {"explicit": False} for index in self._extra] + self._main
-            users = self._users
-            if self._main or self._extra or self._tied:
-                config.drop("torch-backend")
-            # If either says no-index, the user's indexes are not searched.
-            is_closed = any(config.take("no-index")[:1]) or self._is_closed
-            if self._main and not self.is_no_index:
-                # uv prefers a newer version in a folder to any index, so the folders become indexes.
-                users, links = _as_indexes(links) + users, []
-            if self._main or is_closed:
-                is_only = self._rule == "unsafe-best-match" or any(i.get("explicit") for i in self._main)
-                searched += [
-                    index
-                    for index in users
-                    if not (is_only or index.get("default") or index.get("explicit"))
-                    and not (is_closed and index in self._users)
-                ]
-                users = [index | {"explicit": True, "default": False} for index in self._users]
-                searched = searched or [(self._tied + described)[0] | {"explicit": True}]
-                searched[-1] = searched[-1] | {"default": True}  # in place of PyPI
-            # uv takes logins only from indexes that its settings list, also for the addresses in a lock.
-            known = [index["url"] for index in searched]
-            listed = searched + [i | {"explicit": True} for i in described if i["url"] not in known] + users
-            names = [index.get("name") for index in listed]
-            config.table["index"] = [  # an explicit index needs a name, and no two may have the same one
-                index if names[at] not in (None, *names[:at]) else index | {"name": f"unnamed-{at}"}
-                for at, index in enumerate(listed)
-            ]
-        config.table["find-links"] = self._links + links
+        config.table["find-links"] = self._links + ([] if are_links_indexes else self._users_links)
+        described = [self.index(index["url"]) for index in self._recipe.get("indexes", [])]
+        if self._main or self._extra or self._tied:
+            config.drop("torch-backend")
+        elif not described:
+            return
+        config.take_indexes()
+        is_closed = any(config.take("no-index")[:1]) or self._is_closed  # to the user's indexes
+        searched = [index | {"explicit": False} for index in self._extra] + self._main
+        users = self._users
+        if self._main or is_closed:
+            if self._rule != "unsafe-best-match" and not any(index.get("explicit") for index in self._main):
+                searched += _as_indexes(self._users_links) if are_links_indexes else []
+                searched += [] if is_closed else _additional(users)
+            users = [index | {"explicit": True, "default": False} for index in users]
+            searched = searched or [(self._tied + described)[0] | {"explicit": True}]
+            searched[-1] = searched[-1] | {"default": True}  # in place of PyPI
+        # uv takes logins only from indexes that its settings list, also for the addresses in a lock.
+        known = [index["url"] for index in searched]
+        others = [index | {"explicit": True} for index in described if index["url"] not in known]
+        config.table["index"] = _named(searched + others + users)
 
     def unused_by_uv(self) -> list[str]:
         """A sentence for each place that pip is set up to use, and that this build has not searched."""
@@ -116,3 +106,17 @@ class PipSources:
 
 def _as_indexes(links: list[str]) -> list[Table]:
     return [{"url": link, "format": "flat"} for link in links]
+
+
+def _additional(indexes: list[Table]) -> list[Table]:
+    """Those that are searched for every package, beside the default index."""
+    return [index for index in indexes if not (index.get("default") or index.get("explicit"))]
+
+
+def _named(indexes: list[Table]) -> list[Table]:
+    """An explicit index needs a name, and no two indexes may have the same one."""
+    names = [index.get("name") for index in indexes]
+    return [
+        index if names[at] not in (None, *names[:at]) else index | {"name": f"unnamed-{at}"}
+        for at, index in enumerate(indexes)
+    ]
