@@ -93,7 +93,7 @@ def warn_of_clashes(name: str, prefix: Prefix, inventory: Inventory) -> bool:
 
 
 def in_listed_order(pins: Recipe, recipe: Recipe) -> Recipe:
-    """`pins` with the recipe's own packages last and in its order, so that the same one wins a shared file."""
+    """`pins` with the recipe's own packages last and in its order, which decides who wins a shared file."""
     listed = [*map(entries.package_of, recipe.get("pip", [])), *map(local_name, recipe.get("local", []))]
     ranks: dict[str | None, int] = {package: at for at, package in enumerate(listed) if package}
     return pins | {
