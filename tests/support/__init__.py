@@ -21,6 +21,7 @@ UNRULY = str(ROOT / "tests" / "targets" / "unruly.py")
 STRATEGIES = ["pickle", "shared_memory", "file", "zarr", "imageio"]
 KILLED = "exit code 9" if sys.platform == "win32" else "SIGKILL"  # what is said of a killed worker
 NEW_PYTHON = "3.11" if sys.platform == "win32" else "3.13"  # of `new_env`: Wine has no later one here
+SILENCE = 3 if sys.platform == "win32" else 1  # a `worker_timeout` that leaves time for a call's imports
 LARGE = 1 << 20  # bytes: enough for the default route to use shared memory
 
 

@@ -23,7 +23,7 @@ from ..pickling.unpickler import loads
 from ..routing.resolution import resolve, stays_inline
 from ..routing.table import Table
 from ..values.atoms import ATOMS
-from .watch import Watch
+from .reads import RecordedReads
 
 _CONTAINERS = frozenset({tuple, list, set, frozenset, dict})
 # By module and name. These cannot change, or else their pickle is only a name.
@@ -43,8 +43,8 @@ class _Changeable(Exception):
     """A signal that a function uses something that a snapshot cannot vouch for."""
 
 
-class _FunctionSnapshot(Watch):
-    """A watch on all that decides what a callable's pickle holds.
+class _FunctionSnapshot(RecordedReads):
+    """The reads of all that decides what a callable's pickle holds.
 
     Attributes:
         values: The objects that a type rule could give to a strategy.

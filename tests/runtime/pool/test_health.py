@@ -7,7 +7,7 @@ import pytest
 
 from wetlands_runtime import ExecutionException, TaskStatus
 
-from support import LARGE, TARGETS, TASKS, is_alive, wait_until
+from support import LARGE, SILENCE, TARGETS, TASKS, is_alive, wait_until
 
 pytestmark = pytest.mark.system
 
@@ -105,11 +105,11 @@ def test_forced_cancel_that_races_the_finish_never_hits_the_next_task(env):
 
 
 def test_worker_timeout_measures_silence_during_a_task_only(env):
-    env.launch(worker_timeout=1)
+    env.launch(worker_timeout=SILENCE)
     worker = env.execute(TARGETS, "pid")
-    time.sleep(1.3)
-    assert env.execute(TASKS, "heartbeat", 13) == "alive"
+    time.sleep(1.3 * SILENCE)
+    assert env.execute(TASKS, "heartbeat", 13 * SILENCE) == "alive"
     assert env.execute(TARGETS, "pid") == worker
-    with pytest.raises(ExecutionException, match=r"silent for 1 s.*worker_timeout"):
+    with pytest.raises(ExecutionException, match=rf"silent for {SILENCE} s.*worker_timeout"):
         env.execute(TARGETS, "stuck_in_native_code")
     assert env.execute(TARGETS, "pid") != worker

@@ -10,7 +10,7 @@ from wetlands_runtime import ExecutionException, TaskStatus
 from wetlands_runtime.pool import deadlock
 from wetlands_transfer import TransferError
 
-from support import LARGE, ROOT, TARGETS, assert_same, wait_until
+from support import LARGE, ROOT, SILENCE, TARGETS, assert_same, wait_until
 from support.leaks import mapped_segments
 
 pytestmark = pytest.mark.system
@@ -194,10 +194,10 @@ def test_a_call_may_wait_behind_a_stream_that_someone_else_is_consuming(env, imp
 
 def test_a_paused_stream_is_not_a_silent_worker(env, tmp_path):
     (tmp_path / "two.py").write_text("def numbers():\n    yield from range(2)")  # no import that takes time
-    env.launch(worker_timeout=1)
+    env.launch(worker_timeout=SILENCE)
     stream = env.stream(tmp_path / "two.py", "numbers")
     next(stream)
-    time.sleep(1.3)
+    time.sleep(1.3 * SILENCE)
     assert list(stream) == [1]
 
 

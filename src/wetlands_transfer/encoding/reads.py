@@ -9,7 +9,7 @@ from typing import Any, Callable
 _MISSING = object()
 
 
-class Watch:
+class RecordedReads:
     """A record of reads. It holds what each read found, so comparing by identity is exact.
 
     The reads are kept in columns, so that `has_changed` repeats them in native loops.
