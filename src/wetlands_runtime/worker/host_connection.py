@@ -64,7 +64,10 @@ class HostConnection:
         """A task's next message of those that are wanted. None if it is to stop, or the wait is over."""
 
         def found() -> Frame | None:
-            return next((f for f in [*self._backlog] if f.task == task and is_wanted(f.message)), None)
+            try:  # without a copy, since thousands of messages may be waiting
+                return next((f for f in self._backlog if f.task == task and is_wanted(f.message)), None)
+            except RuntimeError:  # another thread has changed it meanwhile
+                return found()
 
         def is_stopped() -> bool:
             return self._leaving or task == self.canceled or is_over()
