@@ -98,8 +98,19 @@ def is_writable_memmap(array: Array) -> bool:
     return whole is not None and whole.mode != "r" and whole.filename is not None
 
 
+def is_mapped(array: Array) -> bool:
+    """Whether its memory is that of an `mmap`, as a memmap's or a `multiprocessing` block's is."""
+    return _first_view_of_mapping(array) is not None
+
+
 def _memmap_under(array: Array) -> Any:
-    """The memmap that made the mapping. Its views copy its `offset`, which is true of it alone.
+    """The memmap that made the mapping. Its views copy its `offset`, which is true of it alone."""
+    view = _first_view_of_mapping(array)
+    return view if issubclass(type(view), sys.modules["numpy"].memmap) else None
+
+
+def _first_view_of_mapping(array: Array) -> Any:
+    """The object that lies directly on the `mmap` under an array, or None.
 
     Only NumPy's and Python's own views are followed: another library's `base` may be anything, even endless.
     """
@@ -116,7 +127,7 @@ def _memmap_under(array: Array) -> Any:
         else:
             break
         if type(base) is mmap.mmap:
-            return view if issubclass(kind, numpy.memmap) else None
+            return view
         view = base
     return None
 

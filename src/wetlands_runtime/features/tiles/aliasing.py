@@ -14,6 +14,7 @@ import mmap
 import os
 import pathlib
 import types
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -39,7 +40,7 @@ class Footprint:
         self._paths: set[str] = set()  # of the files and stores that it has open, or may open by name
         self._hdf5_files: set[str] = set()  # two datasets in one file are still apart
         self._nodes: list[Any] = []  # zarr arrays and groups that have no path
-        self._datasets: list[Any] = []  # h5py's ids, which are equal however a dataset was opened
+        self._datasets: list[Any] = []  # h5py's ids and the like, which are equal however it was opened
         self._has_hidden_memory = False
         self._search(array)
 
@@ -78,6 +79,12 @@ class Footprint:
             self._memory.append(value)
             reference = memmaps.refer(np.asarray(value), ("r", "r+", "w+", "c"))
             self._paths.update([reference["memmap"]] if reference else [])
+            if reference is None and memmaps.is_mapped(value):
+                self._note_mapping(value)
+        elif kind in weakref.ProxyTypes:
+            return [value.__repr__.__self__]
+        elif kind is weakref.ref:
+            return [value()]
         elif kind in (bytearray, memoryview, mmap.mmap):
             return [np.asarray(memoryview(value))]
         elif library == "torch" and hasattr(kind, "data_ptr"):
@@ -115,6 +122,20 @@ class Footprint:
             return
         if os.path.isfile(path) or any(os.path.isfile(os.path.join(path, name)) for name in _HEADERS):
             self._paths.add(os.path.realpath(path))
+
+    def _note_mapping(self, array: Any) -> None:
+        """Memory that was mapped twice has two addresses. Only Linux says what lies behind an address."""
+        address = array.__array_interface__["data"][0]
+        try:
+            with open("/proc/self/maps", "rb") as maps:
+                rows = [line.rstrip(b"\n").split(None, 5) for line in maps]
+        except OSError:
+            return self._datasets.append("a mapping of which nothing is known")
+        for span, _, _, device, inode, *path in rows:
+            start, stop = (int(end, 16) for end in span.split(b"-"))
+            if start <= address < stop and int(inode):
+                self._datasets.append((device, inode))
+                self._note_name(os.fsdecode(b"".join(path)))
 
     def _note_hdf5(self, node: Any) -> None:
         if hasattr(node, "visititems"):

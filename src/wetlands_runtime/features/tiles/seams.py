@@ -11,7 +11,8 @@ distance from the seam, since the tile has less and less context there. Two labe
    a sliver that only one tile sees.
 
 "Mostly" weighs a pixel by one over its distance from the seam. The last two rules allow for outlines that
-differ between tiles, and never overrule the pixels at the seam.
+differ between tiles, and never overrule the pixels at the seam. If neither tile guesses at all, as when a
+function labels only its core, the labels that touch across the seam are joined.
 """
 
 from __future__ import annotations
@@ -43,6 +44,9 @@ def same_objects(core: Box, ours: BorderRuns, theirs: BorderRuns) -> tuple[Any, 
     if not ours.numbers.any() or not theirs.numbers.any():
         return np.empty((2, 0), np.int64), np.empty(0)
     seam = _Seam(core, ours, theirs)
+    if not seam.has_guesses:
+        pairs, contact = seam.contacts()
+        return np.stack([pairs >> _SHIFT, pairs & _LOWER]), 1 - 1 / (1 + contact)
     alike_at_seam = seam.drawn_alike(seam.depths == 1)
     pairs = np.union1d(alike_at_seam, seam.drawn_alike(seam.depths > 0))
     if np.count_nonzero(ours.border.sides) == 1:  # diagonal neighbours share too little for a vote
@@ -57,6 +61,7 @@ class _Seam:
 
     Attributes:
         depths: How far each run is from the seam, from 1.
+        has_guesses: Whether either tile has labelled any pixel outside its own core.
     """
 
     def __init__(self, core: Box, ours: BorderRuns, theirs: BorderRuns) -> None:
@@ -79,10 +84,23 @@ class _Seam:
         self.depths = np.where(past < 0, -past, past + 1).max(axis=0)
         self._in_ours, self._in_theirs = (past < 0).all(axis=0), (past >= 0).all(axis=0)
         self._one, self._other = one, other
+        self.has_guesses = bool(one[~self._in_ours].any() or other[~self._in_theirs].any())
         self._pairs = one << _SHIFT | other
         self._in_both = (one > 0) & (other > 0)
-        self._weights = np.diff(starts, append=size) / self.depths
+        self._begins, self._ends = places[-1], places[-1] + np.diff(starts, append=size)  # in their rows
+        self._weights = (self._ends - self._begins) / self.depths
         self._touching = _touching_runs(starts, shape, self._pairs > 0)
+
+    def contacts(self) -> tuple[Any, Any]:
+        """The pairs that touch across the seam, and how many pixels of them do."""
+        here, there = np.unique(np.concatenate([self._touching, self._touching[::-1]], axis=1), axis=1)
+        is_across = self._in_ours[here] & self._in_theirs[there]
+        is_contact = is_across & (self._one[here] > 0) & (self._other[there] > 0)
+        here, there = here[is_contact], there[is_contact]
+        pairs, groups = np.unique(self._one[here] << _SHIFT | self._other[there], return_inverse=True)
+        both = np.stack([here, there])
+        shared = self._ends[both].min(axis=0) - self._begins[both].max(axis=0)
+        return pairs, np.bincount(groups, np.maximum(shared, 1), len(pairs))
 
     def drawn_alike(self, region: Any) -> Any:
         """The pairs that are in both cores within a region, and have the same outline there in both tiles."""

@@ -2,8 +2,10 @@
 
 import collections.abc
 import contextlib
+import mmap
 import os
 import tracemalloc
+import weakref
 
 import dask
 import dask.array as da
@@ -199,6 +201,21 @@ def test_out_may_share_its_pixels_with_the_image_behind_any_wrapper(env, tmp_pat
     for number, (image, out) in enumerate(pairs):
         assert filtered(env, image, out) is out
         assert np.array_equal(out[0:24, 0:30], FILTERED), number
+
+
+def test_out_may_be_a_second_mapping_of_the_image_or_be_held_weakly(env, tmp_path):
+    def mapped(name):
+        with open(tmp_path / name, "r+b") as file:
+            return np.frombuffer(mmap.mmap(file.fileno(), 0), IMAGE.dtype).reshape(IMAGE.shape)
+
+    for name in ("twice", "named"):
+        IMAGE.tofile(tmp_path / name)
+    held = IMAGE.copy()
+    pairs = [(mapped("twice"), mapped("twice")), (Reader(weakref.proxy(held)), held)]
+    if os.path.exists("/proc/self/maps"):
+        pairs.append((np.memmap(tmp_path / "named", IMAGE.dtype, "r", shape=IMAGE.shape), mapped("named")))
+    for number, (image, out) in enumerate(pairs):
+        assert np.array_equal(filtered(env, image, out), FILTERED), number
 
 
 def test_an_image_beside_its_out_is_not_copied(env, tmp_path, monkeypatch):

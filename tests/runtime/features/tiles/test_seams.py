@@ -49,6 +49,20 @@ def test_labels_that_are_right_one_pixel_past_the_core_are_joined_exactly(env):
     check()
 
 
+@pytest.mark.parametrize("shape", [(60,), (40, 50), (17, 18, 19)])
+def test_labels_that_end_with_the_core_are_joined_where_they_touch(env, shape):
+    blobs = ndimage.label(np.random.default_rng(0).random(shape) < 0.9 / len(shape))[0]
+    got = env.map_tiles(TILED, "right_only_near_the_core", blobs, 8, 3, args=(8, 0, "cleared"), labels=True)
+    assert are_same_objects(got, blobs)
+
+
+def test_cells_that_touch_stay_apart_if_their_labels_end_with_the_core(env):
+    cells = np.zeros((8, 16), int)
+    cells[1:4, 4:12], cells[4:7, 4:12], cells[3, 8:12] = 1, 2, 2  # 1 also touches 2 across the seam
+    got = env.map_tiles(TILED, "right_only_near_the_core", cells, 8, 3, args=(8, 0, "cleared"), labels=True)
+    assert are_same_objects(got, cells)
+
+
 def test_cells_whose_outlines_differ_between_tiles_are_neither_merged_nor_cut(env):
     cells = crowded_cells((150, 150), 70, 11, 0)
     got = env.map_tiles(TILED, "with_shaky_outlines", cells, 37, 12, labels=True)
