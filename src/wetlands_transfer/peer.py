@@ -20,3 +20,4 @@ class Peer(NamedTuple):
     offer_file: Callable[[str, str], bool] | None = None
     memory_obstacle: str | None = None  # why it cannot open our shared memory, as from another PID namespace
     follows_edits: bool = False  # whether it runs a user's file as it is now, even if we run an older text
+    zarr: str | None = None  # its version, if that is known

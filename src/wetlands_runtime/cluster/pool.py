@@ -132,9 +132,9 @@ class ClusterPool(Pool[_NodeSlot]):
         python = (slot.hello.python[0], slot.hello.python[1])
         with self.lock:
             if self.peer.python is None:
-                lacks = frozenset(slot.hello.lacks)
+                lacks, zarr = frozenset(slot.hello.lacks), slot.hello.zarr
                 self.peer = self.peer._replace(
-                    python=python, lacks=lacks, remote=True, offer_file=self._sources.promise
+                    python=python, lacks=lacks, zarr=zarr, remote=True, offer_file=self._sources.promise
                 )
         if python == self.peer.python:
             super().worker_ready(slot)

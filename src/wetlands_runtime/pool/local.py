@@ -51,7 +51,9 @@ class LocalPool(Pool[Slot]):
             filter(None, (slot.hello and slot.hello.memory_obstacle for slot in self.slots)), None
         )
         python = (hello.python[0], hello.python[1])
-        self.peer = self.peer._replace(python=python, lacks=frozenset(hello.lacks), memory_obstacle=obstacle)
+        self.peer = self.peer._replace(
+            python=python, lacks=frozenset(hello.lacks), zarr=hello.zarr, memory_obstacle=obstacle
+        )
 
     def supervise(self, slot: Slot) -> None:
         supervisor.start(self, slot)

@@ -31,6 +31,7 @@ class Hello(NamedTuple):
     python: list[int]
     numpy: str | None
     lacks: list[str]
+    zarr: str | None = None
     memory_obstacle: str | None = None  # why it cannot open the host's segments
 
 

@@ -69,9 +69,9 @@ def _connect(descriptor: int) -> socket.socket:
 def hello() -> Hello:
     """Describe this interpreter, without importing any of its libraries."""
     found = {name: _origin(name) for name in _LIBRARIES}
-    numpy = found["numpy"] and _installed_version("numpy", found["numpy"])
+    numpy, zarr = (_installed_version(name, found[name]) for name in ("numpy", "zarr"))
     lacks = [name for name, origin in found.items() if origin is None]
-    return Hello(os.getpid(), list(sys.version_info[:3]), numpy, lacks)
+    return Hello(os.getpid(), list(sys.version_info[:3]), numpy, lacks, zarr)
 
 
 def _origin(name: str) -> str | None:
@@ -82,7 +82,9 @@ def _origin(name: str) -> str | None:
     return None if spec is None else spec.origin
 
 
-def _installed_version(name: str, origin: str) -> str:
+def _installed_version(name: str, origin: str | None) -> str | None:
+    if origin is None:
+        return None
     try:
         entries = os.listdir(os.path.dirname(os.path.dirname(origin)))
     except OSError:

@@ -108,7 +108,11 @@ def reduce(node: Any, peer: Peer) -> Any:
     stored = _stored(node)
     if stored is None:  # a view of zarr 2 would come out of its own pickle as the array under it
         is_view = _is_node(node) and getattr(node, "is_view", False) is True
-        return (zarr_copies.from_contents, (zarr_copies.contents_of(node),)) if is_view else NotImplemented
+        return (
+            (zarr_copies.from_contents, (zarr_copies.contents_of(node),))
+            if is_view
+            else _by_own_pickle(node, peer)
+        )
     reference = refer(node)
     if reference is not None and not (peer.is_host and is_short_lived(node)):
         return follow, (reference,)
@@ -126,9 +130,23 @@ def reduce(node: Any, peer: Peer) -> Any:
         else zarr_copies.entries_of_folder(root, node.path)
     )
     if entries is None:
-        return NotImplemented
+        return _by_own_pickle(node, peer)
     settings = None if _is_group(node) else zarr_settings.of_array(node)
     return _from_entries, (settings, entries, node.path, zarr_format, _is_group(node), not node.read_only)
+
+
+def _by_own_pickle(node: Any, peer: Peer) -> Any:
+    """For another major version of zarr it is copied. That copy is read-only, so that no write is lost."""
+    major = (peer.zarr or "").partition(".")[0]
+    if _is_node(node) and major.isdigit() and (major == "2") != zarr_copies.is_zarr_2():
+        return _read_only_copy, (zarr_copies.contents_of(node),)
+    return NotImplemented
+
+
+def _read_only_copy(contents: tuple[Any, ...]) -> Any:
+    node = zarr_copies.from_contents(contents)
+    entries = zarr_copies.entries_in_memory(node.store, "")
+    return _from_entries(None, entries, "", 2, _is_group(node), False)
 
 
 def _from_entries(settings: dict[str, Any] | None, *stored: Any) -> Any:

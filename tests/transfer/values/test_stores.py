@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import zarr
 
+from wetlands_runtime import ExecutionException
 from wetlands_transfer import TransferError
 from wetlands_transfer.values import zarr_arrays
 
@@ -203,3 +204,12 @@ def test_zarr_2_and_zarr_3_agree_on_what_their_headers_leave_out(old_env, tmp_pa
     old_env.map_tiles("numpy", "sqrt", image.astype(int) ** 2, 10, out=array)
     array[0] = 0
     assert np.array_equal(old_env.execute(module, "read", (array,))[0], image * (np.arange(20) > 0)[:, None])
+
+
+def test_a_wrapped_store_reaches_the_other_version_of_zarr_as_a_read_only_copy(old_env, tmp_path):
+    group = zarr.open_group(zarr.storage.WrapperStore(zarr.storage.LocalStore(tmp_path)), mode="w")
+    array = group.create_array("0", data=PIXELS, chunks=(2, 2, 10, 10))
+    assert np.array_equal(old_env.execute("numpy", "asarray", (array,)), PIXELS)
+    assert np.array_equal(old_env.function(lambda group: group["0"][1])(group), PIXELS[1])
+    with pytest.raises(ExecutionException, match="read-only"):
+        old_env.execute("operator", "setitem", (array, 0, 0))
