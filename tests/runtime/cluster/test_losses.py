@@ -192,3 +192,4 @@ def test_a_lost_scheduler_fails_tasks(tmp_path, env):
                 with pytest.raises(ExecutionException, match="out of reach"):
                     task.wait_for()
             wait_until(lambda: not is_alive(tasks[0].current) and not node.ours())
+        client._loop_runner.stop()  # Dask leaves its thread running if the client has closed by itself
