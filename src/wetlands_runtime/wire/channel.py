@@ -175,13 +175,22 @@ class Channel:
                 self._socket.sendall(b"".join(small), _NO_SIGNAL)
                 small.clear()
                 with memoryview(piece) as view:
-                    for at in range(0, len(view), _PIECE_BYTES):
-                        self._socket.sendall(view[at : at + _PIECE_BYTES], _NO_SIGNAL)
+                    self._write_large(view)
             if small:
                 self._socket.sendall(b"".join(small), _NO_SIGNAL)
         except BaseException as error:
             self._give_up(error)
             raise
+
+    def _write_large(self, view: memoryview) -> None:
+        at = 0
+        while at < len(view):
+            try:
+                at += self._socket.send(view[at : at + _PIECE_BYTES], _NO_SIGNAL)
+            except OSError as error:
+                if error.errno != errno.EFAULT:  # the system calls no fault handler that brings pages in
+                    raise
+                at += self._socket.send(bytes(view[at : at + _BUFFER_BYTES]), _NO_SIGNAL)
 
     def _give_up(self, error: BaseException) -> None:
         """A send has failed. After half a frame, nothing more could be understood."""

@@ -94,3 +94,38 @@ def test_copying_threads_block_the_programs_signals_but_not_their_own_faults():
     finally:
         stop.set()
         copier.join()
+
+
+@pytest.mark.needs("compiler")
+def test_an_array_whose_pages_come_from_a_fault_handler_can_be_an_argument(tmp_path):
+    (tmp_path / "pager.c").write_text(
+        """
+        #include <signal.h>
+        #include <sys/mman.h>
+        static void open_page(int number, siginfo_t *fault, void *unused) {
+            mprotect((void *)((size_t)fault->si_addr / 4096 * 4096), 4096, PROT_READ);
+        }
+        void close_pages(void *start, size_t size) {
+            struct sigaction action = {.sa_flags = SA_SIGINFO, .sa_sigaction = open_page};
+            sigaction(SIGSEGV, &action, 0);
+            mprotect(start, size, PROT_NONE);
+        }
+        """
+    )
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", "pager.so", "pager.c"], cwd=tmp_path, check=True)
+    program = """
+        import ctypes, mmap, numpy as np
+        from wetlands_runtime import EnvironmentManager
+
+        close_pages = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(
+            ("close_pages", ctypes.CDLL("./pager.so"))
+        )
+        expected = np.arange(3 << 20)
+        image = np.frombuffer(mmap.mmap(-1, expected.nbytes, mmap.MAP_PRIVATE), expected.dtype)
+        image[:] = expected
+        env = EnvironmentManager().main_environment
+        for transfer in ("shared_memory", "pickle"):
+            close_pages(image.ctypes.data, image.nbytes)
+            assert env.execute("numpy", "array_equal", (image, expected), transfer=transfer)
+    """
+    run_program(program, tmp_path)
