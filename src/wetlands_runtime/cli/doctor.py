@@ -30,8 +30,8 @@ from .text import format_size, print_table
 _ROOMY = 2 << 30  # a gigabyte image there and back
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/shmem_enabled")
 _KINDS = {
-    "memfd": "unnamed (memfd), so the size of /dev/shm does not limit it",
-    "named": "named, so a crash of every process at once can leave some for `clean`",
+    "memfd": "unnamed, so no crash can leave any behind, and the size of /dev/shm does not limit it",
+    "named": "named, so if all processes crash at once, `wetlands-transfer clean` frees it",
     "none": "does not work",
 }
 
@@ -153,7 +153,7 @@ def _space(root: Path, backend: str, findings: _Findings) -> list[tuple[str, str
 
 def _tools(findings: _Findings) -> list[tuple[str, str]]:
     try:
-        rows = [("uv", f"{metadata.version('uv')} at {uv.executable()}")]
+        rows = [("uv", f"{metadata.version('uv')}, which builds environments, at {uv.executable()}")]
     except (ImportError, OSError):
         rows = [("uv", "missing")]
         findings.fault("No environment can be built without uv. Run: pip install --force-reinstall uv")
@@ -162,10 +162,10 @@ def _tools(findings: _Findings) -> list[tuple[str, str]]:
         ("distributed", "distributed", "cluster", "Dask clusters"),
     ):
         if importlib.util.find_spec(module) is None:
-            rows.append((package, "not installed"))
-            findings.advice.append(f"For {use}, run: pip install 'wetlands-transfer[{extra}]'")
+            rows.append((package, f"not installed, and needed only for {use}"))
+            findings.advice.append(f'If you need {use}, run: pip install "wetlands-transfer[{extra}]"')
         else:
-            rows.append((package, metadata.version(package)))
+            rows.append((package, f"{metadata.version(package)}, for {use}"))
     return rows
 
 

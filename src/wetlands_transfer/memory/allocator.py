@@ -107,9 +107,9 @@ def describe() -> list[tuple[str, str]]:
     except TransferError as error:
         reason = str(error)
     copies = (
-        f"NumPy's, because {library}"
+        f"made by NumPy, because {library}"
         if isinstance(library, str)
-        else f"native, by {library.instructions().decode()}"
+        else f"made by the fast native part, with the processor's {library.instructions().decode()}"
     )
     return [
         ("copies", copies),

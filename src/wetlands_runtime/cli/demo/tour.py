@@ -105,7 +105,7 @@ def _stack(image: Any, planes: int) -> Any:
 
 
 def _compare(env: Environment, stack: Any) -> bool:
-    rows = [("strategy", "first call", "next call", "throughput", "result")]
+    rows = [("strategy", "first call", "second call", "throughput", "result")]
     layout = "   {desc} {bar:20} {n}/{total} calls, {elapsed}"
     with bar_class()(total=len(STRATEGIES) * _CALLS, bar_format=layout, leave=False, mininterval=0) as bar:
         for name in STRATEGIES:
@@ -122,9 +122,8 @@ def _compare(env: Environment, stack: Any) -> bool:
                 rate = f"{format_size(2 * stack.nbytes / seconds[-1])}/s"
                 rows.append((name, f"{seconds[0]:.3f} s", f"{seconds[-1]:.3f} s", rate, "exact"))
     print_table(rows, right=(1, 2, 3), indent="   ")
-    print(
-        "   A call sends the stack, inverts it and returns it. Throughput counts both ways of the next call."
-    )
+    print("   A strategy is a way of sending an array. A call sends the stack, inverts it and returns it.")
+    print("   Throughput is for the second call, and counts the data in both directions.")
     return all(row[-1] == "exact" for row in rows[1:])
 
 
