@@ -43,10 +43,10 @@ class Environment(WorkerMethods, FunctionMethods, MapMethods, TileMethods):
     - `function`: The name of a function in that module, or of a method of that resident.
     - `args`: A tuple or list of positional arguments. Any other value is the single argument.
     - `kwargs`: A dict of keyword arguments.
-    - `transfer`: The name of a strategy for all arguments and the result. Or a dict that gives names to some
-      arguments, by position or keyword.
+    - `transfer`: The name of a strategy for all arguments and the result. It can also be a dict from an
+      argument's position or keyword to a strategy's name.
     - `result_transfer`: The name of a strategy for the result, the outputs and a stream's items.
-    - `retries`: How often to run the call again if its worker or node is lost. The default is `launch`'s.
+    - `retries`: How often to run the call again if its worker or node is lost. `launch` sets the default.
     - `start`: If false, the task waits for `task.start()`, so that a listener misses no event.
     """
 
@@ -61,7 +61,7 @@ class Environment(WorkerMethods, FunctionMethods, MapMethods, TileMethods):
 
     @property
     def default_transfer(self) -> str | None:
-        """The strategy for values that neither the call nor a type rule decides."""
+        """The strategy for a value if neither the call nor a type rule names one."""
         return self._launcher.default_transfer
 
     @default_transfer.setter

@@ -88,16 +88,17 @@ class EnvironmentManager:
         """Return an environment that has the dependencies, and build it only if need be.
 
         Args:
-            name: What the environment is kept under, from one run to the next.
+            name: The name by which later runs find the environment.
             dependencies: A dict such as `{"python": "3.12", "pip": [...], "conda": [...]}`, or the path
                 of a requirements.txt, environment.yml, pyproject.toml, pixi.toml, lock file or export.
             additional_install_commands: Shell commands that finish a build, run in the new environment.
             deps: Another name for `dependencies`.
-            default_transfer: The strategy for values that neither the call nor a type rule decides.
+            default_transfer: The strategy for a value if neither the call nor a type rule names one.
             isolated: Build even if this program's own interpreter has all the dependencies.
             replace_existing: Build afresh even if nothing has changed.
             extras: The project's extras to add, from a pyproject.toml or a lock file.
-            groups: Its dependency groups to add to the `default-groups`. An empty list means none at all.
+            groups: The project's dependency groups to add to its `default-groups`. With an empty list, no
+                group is installed.
             environment: The Pixi environment to build, in place of the default one.
 
         Raises:
@@ -131,7 +132,7 @@ class EnvironmentManager:
             start: If false, the task waits for `task.start()`, so that a listener misses no event.
 
         Raises:
-            ProvisionError: The input is wrong. It is read before this method returns.
+            ProvisionError: The input is wrong. This method reads the input before it returns.
         """
         choice = {"extras": extras, "groups": groups, "environment": environment}
         recipe = _recipe(name, dependencies, deps, additional_install_commands, choice)
@@ -152,8 +153,8 @@ class EnvironmentManager:
         Args:
             name: The environment's name, for messages.
             path: A venv, a conda or Micromamba prefix, a Pixi workspace, or a python executable. Without
-                it, the environment is the one that `create` has made under `name`, in this run or an earlier.
-            default_transfer: The strategy for values that neither the call nor a type rule decides.
+                a path, you get what `create` has built under `name`, in this run or an earlier run.
+            default_transfer: The strategy for a value if neither the call nor a type rule names one.
 
         Raises:
             ProvisionError: There is no usable Python at `path`, or nothing is built under `name`.

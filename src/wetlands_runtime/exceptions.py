@@ -38,7 +38,7 @@ class FailureCategory(str, enum.Enum):
 
 
 class ExecutionException(Exception):
-    """The error of a task that failed. Its cause chain mirrors the remote one.
+    """The error of a task that failed. Its `__cause__` chain follows that of the worker's exception.
 
     Attributes:
         exception: What went wrong, without the traceback.

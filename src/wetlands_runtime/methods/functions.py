@@ -106,7 +106,7 @@ class FunctionMethods:
             transfer: The name of a strategy for all values and the result, or a dict of names by position
                 or keyword.
             result_transfer: The name of a strategy for the result, outputs and stream items.
-            retries: How often a call runs again if its worker dies. By default, as `launch` was told.
+            retries: How often a call runs again if its worker dies. `launch` sets the default.
             timeout: The seconds after which a call fails and its worker is killed. In a map, each item or
                 tile has this long.
 

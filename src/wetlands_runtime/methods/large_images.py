@@ -71,11 +71,11 @@ class TileMethods:
                 number, or one over a whole number.
             pad: A mode of `np.pad`, such as `"reflect"`. Every tile then has the same size, and its result
                 may lack a margin of up to the overlap on both sides.
-            where: A mask over the axes that can be cut, at any resolution. Tiles whose core has nothing of
-                the mask are left out.
+            where: A mask over the axes that can be cut, at any resolution. A tile is left out if the mask
+                is false all over the tile, not counting its overlap.
             transfer: The name of a strategy for the arguments, or a dict of names by position or keyword.
             result_transfer: The name of a strategy for the results.
-            retries: How often a tile runs again if its worker dies. By default, as `launch` was told.
+            retries: How often a tile runs again if its worker dies. `launch` sets the default.
 
         Returns:
             `out`, or the new array or list. With several results, a tuple of those.

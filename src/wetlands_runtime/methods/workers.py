@@ -77,20 +77,25 @@ class WorkerMethods:
             additional_activate_commands: Shell commands to run first. Workers get the variables they set.
             max_workers: How many worker processes to keep.
             worker_env: A function from a worker's index to a dict of extra environment variables.
-            worker_timeout: Kill a worker that says nothing for this many seconds during a task.
-            max_pending: How many tasks may wait for a worker.
+            worker_timeout: Kill a worker whose task sends no update, `set_output` or log record for this many
+                seconds. Printing does not count. The clock stops while the worker is idle, while a stream
+                is paused, and while your program is suspended.
+            max_pending: How many tasks may wait for a worker. By default there is no limit.
             when_full: What `submit` does beyond `max_pending`: "wait", or "refuse" with `QueueFullError`.
+                Maps always wait.
             choose_worker: A function that picks an idle worker for a call: see `WorkerChooser`.
             context_vars: Context variables whose values go with each call.
-            in_process: Run the main environment's tasks on threads, for a debugger.
+            in_process: Run the main environment's tasks on threads of your own program, for a debugger.
             cluster: A `distributed.Client`. Tasks then run on its nodes, with `max_workers` on each.
-            retries: How often a call runs again if its worker dies, unless the call says otherwise.
-            threads: How many threads BLAS, OpenMP and numba may use in each worker.
-            max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks.
+            retries: How often a call runs again if its worker dies, unless the call has its own `retries`.
+            threads: How many threads BLAS, OpenMP, numexpr and numba may use in each worker. This sets their
+                environment variables, which `worker_env` can override.
+            max_tasks_per_worker: Replace a worker after so many tasks, for code that leaks memory. An item
+                or a chunk of a map, a tile and a stream each count as one task.
             reload: Replace a worker before its next call if a file of yours that it imported was edited.
-            post_mortem: When a function raises, open pdb where it raised before the call fails.
-            persistent: Adopt the workers that an earlier program left, and leave these for the next. It is
-                the seconds that they wait for that program, and True means 1800.
+            post_mortem: When a function raises, open the debugger pdb at that line before the call fails.
+            persistent: Take over the workers that an earlier program left, and leave the workers running for
+                the next program. A number is how many seconds they wait for it, and True means 1800.
 
         Raises:
             ExecutionException: A worker could not start. The message has its standard error.
@@ -123,7 +128,7 @@ class WorkerMethods:
         Bad arguments raise at once. Calls that are made before the task has finished wait for it.
 
         Returns:
-            A task whose result is this environment. Canceling it leaves none of the workers that it started.
+            A task whose result is this environment. Canceling the task stops the workers that it started.
         """
         return _submit_launch(self, launch_options(self._root, **locals()))
 
@@ -140,12 +145,12 @@ class WorkerMethods:
     def exit(self) -> None:
         """Stop the workers, fail unfinished tasks, and free prepared values. Results stay valid.
 
-        It stops persistent workers too, which the end of a `with` block or of the program leaves waiting.
+        This stops persistent workers too. The end of a `with` block or of the program leaves them waiting.
         """
         self._launcher.exit()
 
     def detach(self) -> None:
-        """Leave the persistent workers now, so that another program can adopt them.
+        """Let go of the persistent workers now, so that another program can take them over.
 
         Raises:
             RuntimeError: There are unfinished tasks, or the workers were not launched as persistent.

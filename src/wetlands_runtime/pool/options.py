@@ -34,7 +34,7 @@ class WorkerInfo(NamedTuple):
 
 
 class WorkerChooser(Protocol):
-    """A placement policy. A plain function will do."""
+    """The form of `choose_worker`: a function `(module, function, idle)` that picks a call's worker."""
 
     def __call__(self, module: str, function: str, idle: Sequence[WorkerInfo]) -> WorkerInfo:
         """Return one of the idle workers, of which the most recently used comes first."""

@@ -49,8 +49,8 @@ class LocalPackage(_Located, total=False):
 class Recipe(TypedDict, total=False):
     """The dict that describes an environment, such as `{"python": "3.12", "pip": ["numpy"]}`.
 
-    Annotate a variable with it, and a type checker reports a misspelt key. The page on environments explains
-    each key.
+    Annotate a variable with it, and a type checker reports a misspelt key. The manual's page "Recipe keys"
+    explains each key.
     """
 
     python: str | None

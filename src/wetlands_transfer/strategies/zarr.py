@@ -42,10 +42,11 @@ class ZarrTransfer(DiskStrategy):
 
     Args:
         directory: Where to keep the stores, in an owner-only folder. By default, the temporary folder.
-        chunks: A chunk's length along every axis, or its lengths along the last axes, where -1 or None
-            stands for a whole axis. By default, chunks are slabs of about 4 MiB.
-        compressor: "zstd", "lz4", "blosc", "zlib", "gzip", "bz2" or "lzma"; such a codec of numcodecs or
-            of zarr 3, or its configuration; or None.
+        chunks: A number is a chunk's length along every axis. A tuple has its lengths along the last axes,
+            with -1 or None for a whole axis, and the length along the other axes is 1. By default, chunks
+            are slabs of about 4 MiB.
+        compressor: "zstd", "lz4", "blosc", "zlib", "gzip", "bz2" or "lzma"; a dict such as
+            `{"id": "zstd", "level": 5}`; one of these codecs from `numcodecs` or `zarr.codecs`; or None.
     """
 
     name = "zarr"

@@ -35,14 +35,9 @@ _START = (
 def check_strategy(strategy: Any, values: Iterable[Any]) -> None:
     """Send each value to a new process and back, and raise AssertionError if the contract is broken.
 
-    The strategy gets there as it would get to a worker. This checks that:
-
-    - what arrives is equal in type, dtype, shape, values and mask, and stays so after cleanup;
-    - it is private: no write by the sender or by another receiver reaches it, and the reverse;
-    - `cleanup_transfer` can be called twice;
-    - the optional hooks keep their word, and `prepare_once` keeps the same contract;
-    - repeating the transfers piles up no files, descriptors, threads or processes, and no file is
-      left after `cleanup_global`, which is called only on the other process's copy.
+    The strategy reaches that process as it would reach a worker. Each value must arrive exactly and
+    privately, and nothing may be left behind. The manual's page "Custom strategies" lists the checks.
+    `cleanup_global` is called only on the other process's copy of the strategy.
 
     Args:
         strategy: An instance. It need not be registered.
