@@ -242,6 +242,8 @@ def forget_host() -> None:
     """Between two hosts: the next one's calls see no more than in a new worker. Modules stay loaded."""
     from .packages import take_back
 
+    global _childrens_view
+    _childrens_view = None  # they have the last host's directory, and modules whose edits nobody watches
     with folders.lock:
         take_back()
         for kept in (_lasting, _included, loans.lasting, locations.adopted):
