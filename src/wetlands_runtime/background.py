@@ -12,6 +12,9 @@ from wetlands_transfer.system import limits
 # Waits are cut into slices, between which Windows notices Ctrl-C.
 WAIT_SLICE = 0.1
 
+# While a debugger's prompt is open, it has an entry here. That is called for a Ctrl-C which ends a wait.
+interrupt_takers: list[Callable[[], object]] = []
+
 
 class _Thread(threading.Thread):
     """A thread that keeps no program from ending, and that belongs to no notebook cell.
@@ -45,6 +48,15 @@ def run_soon(name: str, function: Callable[..., object], *args: Any) -> None:
 def on_main_thread() -> bool:
     """Only the main thread gets Ctrl-C."""
     return threading.get_ident() == threading.main_thread().ident
+
+
+def hand_over(interrupt: KeyboardInterrupt) -> None:
+    """Give a Ctrl-C to its taker, so that the wait may go on. If it has none, raise it."""
+    try:
+        take = interrupt_takers.pop()
+    except IndexError:
+        raise interrupt from None
+    take()
 
 
 def run_whole(function: Callable[..., object], *args: Any) -> None:
@@ -90,8 +102,11 @@ class Latch:
             self._open()
 
     def wait(self, seconds: float) -> bool:
-        if not self.is_set and self._gate.acquire(timeout=seconds):
-            self._open()
+        try:
+            if not self.is_set and self._gate.acquire(timeout=seconds):
+                self._open()
+        except KeyboardInterrupt as interrupt:
+            hand_over(interrupt)
         return self.is_set
 
     def when_set(self, callback: Callable[[], object]) -> None:

@@ -15,7 +15,7 @@ import time
 from types import FrameType
 from typing import Any, Callable, Optional
 
-from ...background import WAIT_SLICE
+from ...background import WAIT_SLICE, Latch, interrupt_takers
 from .messages import END_OF_INPUT, INTERRUPTED, LINE
 from .terminal import Terminal
 
@@ -50,19 +50,23 @@ class PromptConsole(abc.ABC):
 
     def read(self, prompt: str, is_over: Callable[[], bool]) -> Answer:
         """None if the stop is over, or somebody else needs the console."""
-        last_error = getattr(sys, "last_value", None)
+        last_error, handed_over = getattr(sys, "last_value", None), Latch()
 
         def is_interrupted() -> bool:
-            """An interactive program's own thread gets the interrupt, and shows it as an error."""
+            """An interactive program's own thread gets the interrupt. Outside our waits, it is an error."""
             error = getattr(sys, "last_value", None)
-            return error is not last_error and type(error) is KeyboardInterrupt
+            return handed_over.is_set or (error is not last_error and type(error) is KeyboardInterrupt)
 
+        if _is_interactive():
+            interrupt_takers.append(handed_over.set)
         try:
             line = self.read_line(prompt, lambda: is_over() or is_interrupted() or self.is_taken())
         except EOFError:
             return END_OF_INPUT, ""
         except KeyboardInterrupt:
             return INTERRUPTED, ""
+        finally:
+            interrupt_takers.clear()
         if line is not None:
             return LINE, line
         return (INTERRUPTED, "") if is_interrupted() else None

@@ -62,8 +62,12 @@ class JobWindow(Generic[T]):
     def take(self, seconds: float) -> list[tuple[JobControl[Any], T]]:
         """The jobs that have finished. If there is none, wait so long at most for one, or for `wake`."""
         news = []
-        with contextlib.suppress(queue.Empty):
+        try:
             news.append(self._news.get(timeout=seconds))
+        except queue.Empty:
+            pass
+        except KeyboardInterrupt as interrupt:
+            background.hand_over(interrupt)
         while not self._news.empty():
             news.append(self._news.get())
         return [(control, self.jobs.pop(control)) for control in news if control and control in self.jobs]

@@ -50,8 +50,11 @@ def test_an_older_kernel_asks_and_is_interrupted_too(ipykernel_6, book):
 def test_q_and_an_interrupt_end_the_call_and_the_next_prompt_works(book):
     book.run(CELL)
     assert "error: DebuggerQuit" in book.run("attempt(scale, 5)", ["q"])
-    assert "KeyboardInterrupt" in book.run("scale(5)", [book.manager.interrupt_kernel])
-    book.run("task = scale.submit(5); task.wait_for()", [book.manager.interrupt_kernel])
+    stop = [book.manager.interrupt_kernel]
+    book.run("import numpy")
+    for call in ("scale(5)", "list(scale.map([5]))", "scale.map_tiles(numpy.ones((2, 2)), 2)"):
+        assert "ended with Ctrl-C in the debugger" in book.run(f"attempt(lambda: {call})", stop)
+    assert "KeyboardInterrupt" in book.run("task = scale.submit(5); time.sleep(60)", stop)
     assert "ended with Ctrl-C in the debugger" in book.run("attempt(task.wait_for)")
     assert "got Ada" in book.run("print('got', input())", ["Ada"])
     assert "result: 15" in book.run("attempt(scale, 5)", ["c"])
