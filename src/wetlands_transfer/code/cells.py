@@ -2,6 +2,9 @@
 
 IPython keeps each cell in `linecache`. A cell that starts with a magic such as `%%time` is kept there as
 one call, with the code as a string. The magic compiles that string under a name that `linecache` lacks.
+
+On its way into `linecache`, a form feed or a Unicode line separator becomes a newline, which it is not to
+Python. Only IPython's history has the true text of such a cell.
 """
 
 from __future__ import annotations
@@ -9,11 +12,13 @@ from __future__ import annotations
 import ast
 import functools
 import linecache
+import re
 import sys
 
 from .compiling import parse
 
 _MAGIC_CALLS = ("run_cell_magic", "run_line_magic")
+_FALSE_NEWLINE = re.compile(r"[\v\f\x1c-\x1e\x85\u2028\u2029]")
 
 
 def texts() -> list[str]:
@@ -22,7 +27,10 @@ def texts() -> list[str]:
         return []
     # An entry with no time is not from a file.
     entries = [entry for entry in list(linecache.cache.values()) if len(entry) == 4 and entry[1] is None]
-    return [text for entry in reversed(entries) for text in _with_magics("".join(entry[2]))]
+    shell = sys.modules["IPython"].get_ipython()
+    history = getattr(getattr(shell, "history_manager", None), "input_hist_parsed", ())
+    found = [*filter(_FALSE_NEWLINE.search, history), *("".join(entry[2]) for entry in entries)]
+    return [text for cell in reversed(found) for text in _with_magics(cell)]
 
 
 @functools.lru_cache(maxsize=4096)

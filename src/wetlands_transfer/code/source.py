@@ -132,7 +132,7 @@ def _texts(code: CodeType, namespace: dict[str, Any]) -> Iterator[tuple[list[str
         if lines:
             yield lines, parse("".join(lines)), None
         linecache.checkcache(code.co_filename)
-    if not lines:  # it may be from a magic, such as %%time
+    if not os.path.exists(code.co_filename):  # linecache may lack a cell, as under %%time, or garble it
         for text in cells.texts():
             if code.co_name.strip("<>") in text:
                 yield io.StringIO(text).readlines(), parse(text), None

@@ -15,10 +15,12 @@ cells = {
     "%time f = lambda x: x + 3": 13,
     "%%capture\n%%time\nclass A:\n    def f(self, x):\n        return x + 4\nf = A().f": 14,
     "%%prun -q\ndef f(x):\n    return x + 5": 15,
+    "# pasted\u2028text\ndef f(x):\n    return x + len('a\u2028b\x0cc\x85')": 16,
+    "%%time\n\x0c\ndef f(x):\n    return x + 6 + len('\u2029')": 17,
 }
 made = []
 for cell in cells:
-    shell.run_cell(cell).raise_error()
+    shell.run_cell(cell, store_history=True).raise_error()
     made.append(shell.user_ns["f"])
 assert [executor.submit(function, 10).result() for function in made] == list(cells.values())
 """
