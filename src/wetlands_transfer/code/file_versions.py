@@ -69,6 +69,7 @@ def drop_doubtful_cache(path: str) -> None:
     """Python trusts compiled code for any text that has the same size, and the same second as its time."""
     with contextlib.suppress(OSError, NotImplementedError):
         cache = importlib.util.cache_from_source(path)
+        changed = max(os.stat(path).st_ctime_ns, os.lstat(path).st_ctime_ns)  # a link changes too
         # On Windows, st_ctime says when a file was made, and not when it last changed.
-        if sys.platform == "win32" or os.stat(cache).st_mtime_ns <= os.stat(path).st_ctime_ns:
+        if sys.platform == "win32" or os.stat(cache).st_mtime_ns <= changed:
             os.remove(cache)

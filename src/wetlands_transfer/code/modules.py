@@ -21,7 +21,7 @@ from ..notices import warn_once
 from ..text import without_suffix
 from . import folders, loans
 from .file_versions import checksum_of, drop_doubtful_cache, source_file
-from .search_path import site_above
+from .search_path import is_inside, site_above
 
 if TYPE_CHECKING:
     from .loan import Loan
@@ -49,6 +49,7 @@ _loaded: dict[tuple[str, bool], tuple[_Import, ModuleType]] = {}
 _followed_at: dict[tuple[str, bool], int] = {}  # `folders.changes`
 _by_file: dict[str, ModuleType] = {}
 _checksums: dict[str, int] = {}  # of each file, as it was when it ran
+_named: set[str] = set()  # the files that have been asked for, with their links unresolved
 
 
 def load_file(path: str, known_as: str | None = None) -> ModuleType:
@@ -84,9 +85,9 @@ def expect(
 
 
 def _load(path: str, known_as: str | None) -> tuple[_Import, ModuleType]:
-    real, by_path = os.path.realpath(path), known_as is None
-    if os.path.isdir(real):
-        real = os.path.join(real, "__init__.py")
+    file = os.path.join(path, "__init__.py") if os.path.isdir(path) else path
+    real, by_path = os.path.realpath(file), known_as is None
+    _named.add(file)
     if not os.path.isfile(real):
         raise FileNotFoundError(f"There is no file {real}. Check the path of the module.")
     if (real, by_path) in _loaded:
@@ -173,6 +174,15 @@ def _place_of(name: str, wanted: str) -> str | None:
 def loaded_from(path: str) -> ModuleType | None:
     """The module that `load_file` has given for a real path, if it has been asked."""
     return _by_file.get(path)
+
+
+def links_to(real: str) -> set[str]:
+    """The paths that lead to a real one by way of a file that `load_file` was asked for, or of its folder."""
+    named = [*_named]
+    for folder in {os.path.dirname(file) for file in named}:
+        if is_inside(real, target := os.path.realpath(folder)):
+            named.append(os.path.join(folder, os.path.relpath(real, target)))
+    return {path for path in named if os.path.realpath(path) == real}
 
 
 def checksum_when_run(path: str) -> int | None:

@@ -11,7 +11,7 @@ from importlib.util import decode_source
 from types import CodeType
 from typing import Any, Callable, ContextManager, NamedTuple
 
-from wetlands_transfer.code import folders
+from wetlands_transfer.code import folders, modules
 from wetlands_transfer.code.file_versions import drop_doubtful_cache, source_file
 from wetlands_transfer.code.loaded_files import LoadedFiles
 from wetlands_transfer.code.locations import hosts_path, is_users, moved
@@ -96,7 +96,9 @@ class _ImportWatch:
             if text is not None and zlib.crc32(text) != file.checksum():
                 file.held = text
             drop_doubtful_cache(path)
-        self.files.note_reading(file.path, file.checksum())
+        # A link may come to lead to another file, so the host watches each path by which this one is known.
+        for spelling in {file.path, os.path.abspath(path), *modules.links_to(file.path)}:
+            self.files.note_reading(spelling, file.checksum())
         return file.held
 
     def _maps_text(self, path: str) -> bytes | None:

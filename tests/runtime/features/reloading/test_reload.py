@@ -311,3 +311,32 @@ def test_a_constant_that_the_program_sets_counts_until_the_file_is_edited(env, h
     assert env.function(steps.run)() == 5
     host.write(root, {"lab_steps.py": "GAIN = 7\ndef run(): return GAIN"})
     assert env.function(steps.run)() == 7
+
+
+@long
+@pytest.mark.skipif(os.name != "posix", reason="Windows lets few users make links")
+@pytest.mark.parametrize("linked", ["", "work.py", "helper.py"])
+def test_a_link_that_is_pointed_elsewhere_is_an_edit(env, tmp_path, linked):
+    for name in ("old", "new", "used"):
+        (tmp_path / name).mkdir()
+    old, new, used = (Project(tmp_path / name) for name in ("old", "new", "used"))
+    new.edit(helper=2)
+    link = used.folder / linked if linked else tmp_path / "current"
+    work = used.work if linked else link / "work.py"
+    if linked == "work.py":
+        new.edit(work=2)
+
+    def point_at(project):
+        link.unlink(missing_ok=True)
+        link.symlink_to(project.folder / linked)
+
+    point_at(old)
+    env.launch(reload=True)
+    model, results = env.resident(work, "Model"), env.map(work, "slowly", range(8), chunksize=1)
+    assert env.execute(model, "get") == next(results) == (1, 1)
+    point_at(new)
+    assert env.execute(work, "version") == env.execute(model, "get") == (2 if linked == "work.py" else 1, 2)
+    # A link to one file does not stand for that file's neighbours, so the map may get the new ones.
+    assert set(results) <= ({(1, 1), (1, 2)} if linked == "work.py" else {(1, 1)})
+    point_at(old)
+    assert env.execute(work, "version") == (1, 1)
