@@ -97,7 +97,7 @@ def _may_be_type(value: Any) -> bool:
 
 
 def _if_possible(annotation: Any, text: str, peer: Peer) -> IfPossible:
-    needs = modules_behind([part for part in _parts(annotation) if isinstance(part, type)], peer)
+    needs = modules_behind([part for part in parts_of(annotation) if isinstance(part, type)], peer)
     return IfPossible(LoadAs(_last, needs, annotation) if needs else annotation, text)
 
 
@@ -105,7 +105,7 @@ def _last(*values: Any) -> Any:
     return values[-1]
 
 
-def _parts(annotation: Any) -> list[Any]:
+def parts_of(annotation: Any) -> list[Any]:
     parts = [annotation]
     for part in parts:
         if len(parts) < _MAX_PARTS:
@@ -117,7 +117,7 @@ def names_in_text(annotation: Any) -> list[str]:
     if type(annotation) is type:
         return []
     texts = [annotation] if type(annotation) is str else []
-    for part in _parts(annotation):
+    for part in parts_of(annotation):
         if type(part) is typing.ForwardRef:
             texts.append(part.__forward_arg__)
         elif type(part).__name__ == "GenericAlias":  # list["Node"] keeps its text as it is

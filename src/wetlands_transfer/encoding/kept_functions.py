@@ -104,7 +104,8 @@ class _FunctionSnapshot(RecordedReads):
             self.entry(namespace, name)
         for cell in function.__closure__ or ():
             self.attribute(cell, "cell_contents")
-        self.items(self.attribute(function, "__kwdefaults__") or ())
+        if (keyword_defaults := self.attribute(function, "__kwdefaults__")) is not None:
+            self.items(keyword_defaults)
         for variables in variables_of(function, code):
             for name, value in variables.items():
                 path = library_objects.path_of(name, value, namespace)
@@ -120,8 +121,16 @@ class _FunctionSnapshot(RecordedReads):
         except Exception:  # Python 3.14 evaluates them now, and they may name what is not imported
             self.attribute(function, "__annotate__")
         for annotation in type_hints.own_annotations(function).values():
+            for part in type_hints.parts_of(annotation):
+                if type(part) in _CONTAINERS:  # as in Annotated[int, {"max": 9}]
+                    self._add_inside(part)
             for name in type_hints.names_in_text(annotation):
                 self.entry(function.__globals__, name)
+
+    def _add_inside(self, container: Any) -> None:
+        for item in self.items(container):
+            if type(item) in _CONTAINERS:
+                self._add_inside(item)
 
 
 def _snapshot(function: Any, peer: Peer) -> _FunctionSnapshot | None:

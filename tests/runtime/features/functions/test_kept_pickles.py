@@ -4,6 +4,7 @@ import gc
 import math
 import sys
 import types
+import typing
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -189,3 +190,18 @@ def test_the_oldest_and_the_newest_pythons_keep_a_function(manager, python):
         return math.fsum(sizes) + extra
 
     assert [total(), total(1), total(2), env.function(lambda: root(total(3)))()] == [1, 2, 3, 2]
+
+
+def test_changes_inside_an_annotation_and_to_emptied_defaults_are_seen(env):
+    limits = {"sizes": [1]}
+
+    def largest(size: typing.Annotated[int, limits] = 0, *, extra=0):
+        return largest.__annotations__["size"].__metadata__[0]["sizes"][0] + extra
+
+    remote = env.function(largest)
+    largest.__kwdefaults__.clear()
+    assert [remote(extra=0) for _ in range(3)] == [1] * 3
+    limits["sizes"][0] = 2
+    assert [remote(extra=0) for _ in range(3)] == [2] * 3
+    largest.__kwdefaults__["extra"] = 5
+    assert remote() == 7
