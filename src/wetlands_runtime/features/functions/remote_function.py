@@ -222,6 +222,28 @@ class RemoteFunction(ForOneReceiver, Generic[P, R]):
         method = type(function).__get__(function, instance, owner)
         return RemoteFunction(self._env, self._launcher, method, None, self._options, self._timeout)
 
+    # The name of a decorated class still serves as that class, also in its own methods on a worker's thread.
+
+    def __instancecheck__(self, instance: object) -> bool:
+        return isinstance(instance, self._made_from[0])
+
+    def __subclasscheck__(self, cls: type) -> bool:
+        return issubclass(cls, self._made_from[0])
+
+    def __mro_entries__(self, bases: object) -> tuple[Any]:
+        return (self._made_from[0],)
+
+    if not TYPE_CHECKING:  # or a type checker would pass any misspelt method
+
+        def __getattr__(self, name: str) -> Any:
+            is_plains = not name.startswith("__") and hasattr(vars(self).get("__wrapped__"), name)
+            if is_plains and self._is_in_own_worker():
+                return getattr(self.__wrapped__, name)
+            advice = (
+                f" To use it in this process, write {self.__name__}.__wrapped__.{name}." if is_plains else ""
+            )
+            raise AttributeError(f"A RemoteFunction has no attribute {name!r}.{advice}")
+
     def __copy__(self) -> RemoteFunction[P, R]:
         return self
 

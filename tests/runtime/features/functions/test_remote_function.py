@@ -294,3 +294,22 @@ def test_it_keeps_its_workers_until_it_is_dropped():
     del process_id
     gc.collect()
     wait_until(lambda: not is_alive(worker))
+
+
+def test_the_name_of_a_decorated_class_still_serves_as_the_class(any_env):
+    @any_env.function
+    class Model:
+        size = 3
+
+        def describe(self):
+            return Model.size, isinstance(self, Model)
+
+    @any_env.function
+    class Larger(Model):
+        pass
+
+    assert any_env.function(Larger.resident(), "describe")() == (3, True)
+    assert isinstance(Larger(), Model) and not isinstance(Model(), Larger)
+    assert issubclass(Larger.__wrapped__, Model)
+    with pytest.raises(AttributeError, match=r"write Model\.__wrapped__\.size"):
+        _ = Model.size
