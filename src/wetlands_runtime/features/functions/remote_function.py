@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import os
+import sys
 from collections.abc import AsyncIterable, Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 
@@ -31,6 +32,12 @@ P = ParamSpec("P")
 Q = ParamSpec("Q")
 R = TypeVar("R", covariant=True)
 T = TypeVar("T")
+
+# When %autoreload brings up to date what a notebook has imported from a module: a test, and the update.
+_AUTORELOAD_RULE = (
+    lambda old, new: type(old) is type(new) is RemoteFunction,
+    lambda old, new: setattr(old, "__dict__", vars(new).copy()),
+)
 
 
 class RemoteFunction(ForOneReceiver, Generic[P, R]):
@@ -72,6 +79,9 @@ class RemoteFunction(ForOneReceiver, Generic[P, R]):
         self._sender = CallableSender(self._target, (type(self._env), RemoteFunction))
         self.__name__ = self.__qualname__ = self._target.name  # for a callable object, which has neither
         functools.update_wrapper(self, function, updated=())
+        rules = getattr(sys.modules.get("IPython.extensions.autoreload"), "UPDATE_RULES", None)
+        if rules is not None and _AUTORELOAD_RULE not in rules:
+            rules.append(_AUTORELOAD_RULE)
 
     def __repr__(self) -> str:
         return f"<RemoteFunction {self._target.name} in environment {self._env.name!r}>"

@@ -147,3 +147,25 @@ def test_a_notebook_may_define_and_redefine_it_under_a_magic(bare_env, tmp_path)
     """
     variables = {"IPYTHONDIR": str(tmp_path), "JUPYTER_RUNTIME_DIR": str(tmp_path)}
     run_program(program, tmp_path, bare_env.path, env=variables)
+
+
+@pytest.mark.needs("long")
+def test_autoreload_updates_a_function_that_was_imported_by_name(tmp_path):
+    program = r"""
+        import os, pathlib, sys, time
+        from IPython.core.interactiveshell import InteractiveShell
+        from wetlands_runtime import EnvironmentManager
+
+        shell = InteractiveShell.instance(ipython_dir=os.getcwd())
+        shell.user_ns["env"] = EnvironmentManager().main_environment
+        sys.path.insert(0, os.getcwd())
+        shell.run_cell("%load_ext autoreload\n%autoreload 2").raise_error()
+        for number in range(3):
+            text = f"from __main__ import env\n@env.function\ndef level(): return {number}"
+            pathlib.Path("levels.py").write_text(text)
+            os.utime("levels.py", (time.time() + 2 * number,) * 2)
+            if number == 0:
+                shell.run_cell("from levels import level").raise_error()
+            shell.run_cell(f"assert level() == level.__wrapped__() == {number}").raise_error()
+    """
+    run_program(program, tmp_path)
