@@ -50,13 +50,14 @@ def on_main_thread() -> bool:
     return threading.get_ident() == threading.main_thread().ident
 
 
-def hand_over(interrupt: KeyboardInterrupt) -> None:
-    """Give a Ctrl-C to its taker, so that the wait may go on. If it has none, raise it."""
+def hand_over_interrupt() -> bool:
+    """Give a Ctrl-C to its taker, so that the wait may go on. False if it has none."""
     try:
         take = interrupt_takers.pop()
     except IndexError:
-        raise interrupt from None
+        return False
     take()
+    return True
 
 
 def run_whole(function: Callable[..., object], *args: Any) -> None:
@@ -105,8 +106,9 @@ class Latch:
         try:
             if not self.is_set and self._gate.acquire(timeout=seconds):
                 self._open()
-        except KeyboardInterrupt as interrupt:
-            hand_over(interrupt)
+        except KeyboardInterrupt:
+            if not hand_over_interrupt():
+                raise
         return self.is_set
 
     def when_set(self, callback: Callable[[], object]) -> None:

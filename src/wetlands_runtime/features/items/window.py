@@ -66,8 +66,9 @@ class JobWindow(Generic[T]):
             news.append(self._news.get(timeout=seconds))
         except queue.Empty:
             pass
-        except KeyboardInterrupt as interrupt:
-            background.hand_over(interrupt)
+        except KeyboardInterrupt:
+            if not background.hand_over_interrupt():
+                raise
         while not self._news.empty():
             news.append(self._news.get())
         return [(control, self.jobs.pop(control)) for control in news if control and control in self.jobs]

@@ -136,8 +136,9 @@ class Feeder:
                     deadline = max(deadline, time.monotonic()) + WAIT_SLICE
                 elif left <= 0:
                     raise WaitTimeout from None
-            except KeyboardInterrupt as interrupt:
-                background.hand_over(interrupt)
+            except KeyboardInterrupt:
+                if not background.hand_over_interrupt():
+                    raise
             else:
                 self._has_ended = self._held is None
                 if self._held is not None:
