@@ -1,7 +1,7 @@
 """Note the `Inputs` of the code that an adopted worker does not run again: the user's imports, and factories.
 
-Python announces the files that are opened and listed. It does not announce `os.stat` and `os.getcwd`, so
-those are wrapped. What compiled code does by itself is not seen.
+Python announces the files that are opened and listed. It does not announce `os.stat`, `os.getcwd` and
+the like, so those are wrapped. What compiled code does by itself is not seen.
 """
 
 from __future__ import annotations
@@ -18,12 +18,18 @@ from typing import Any, Callable
 from wetlands_transfer.code.locations import is_users
 from wetlands_transfer.code.search_path import OURS, is_inside, site_above
 
-from .inputs import DIRECTORY, FILE, LISTING, MODULE, Inputs
+from .inputs import DIRECTORY, FILE, LINK, LISTING, MODULE, Inputs
 
-_EVENTS = frozenset({"exec", "open", "os.listdir", "os.scandir", "os.mkdir", "sqlite3.connect"})
+_EVENTS = frozenset({"exec", "open", "os.listdir", "os.scandir", "os.mkdir", "os.rename", "sqlite3.connect"})
+_UNANNOUNCED = ("stat", "lstat", "access", "readlink", "getcwd", "getcwdb")
+_KINDS = {"os.listdir": LISTING, "os.scandir": LISTING, "readlink": LINK}  # any other asks about a FILE
 _IMPORT_SYSTEM = ("importlib._bootstrap", "_frozen_importlib", "zipimport")
 # These look at files and at the working directory for ends of their own.
-_BYSTANDERS = frozenset({"linecache", "inspect", "traceback", "warnings", "tempfile", "multiprocessing"})
+_BYSTANDERS = (
+    *("linecache.", "inspect.", "traceback.", "warnings.", "tempfile.", "multiprocessing."),
+    *("importlib.metadata.", "importlib_metadata."),
+)
+_RESOLVERS = (("posixpath", "realpath"), ("pathlib", "resolve"))  # these only look for links
 _SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/")
 _ABILITIES = ("supports_fd", "supports_dir_fd", "supports_follow_symlinks")
 
@@ -38,7 +44,10 @@ class _Announced:
         for able in (getattr(os, ability) for ability in _ABILITIES):
             if self._function in able:
                 able.add(self)
-        setattr(os, name, self)
+        # Before Python 3.11, pathlib keeps the functions that `os` had when it was imported.
+        for owner in (os, getattr(sys.modules.get("pathlib"), "_NormalAccessor", None)):
+            if getattr(owner, name, None) is self._function:
+                setattr(owner, name, self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self._hear(self._name, args)
@@ -63,7 +72,7 @@ class InputWatch:
         self._importers: set[int] = set()  # threads that may be in an import of the user's code
         self._busy: set[int] = set()  # threads that are in this watch
         self._given_to: set[Inputs] = set()  # those for which a library has asked for the working directory
-        for name in ("stat", "getcwd", "getcwdb"):
+        for name in _UNANNOUNCED:
             _Announced(name, self._hear)
         hear = self._hear
         sys.addaudithook(lambda event, args: hear(event, args) if event in _EVENTS else None)
@@ -78,6 +87,7 @@ class InputWatch:
         finally:
             self._of_factories.remove(inputs)
             self._given_to.discard(inputs)
+            inputs.settle()
 
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> None:
         """Find nothing, but note each place of the user's where a new file would answer this import."""
@@ -122,12 +132,16 @@ class InputWatch:
         is_direct = True  # whether only Python's own code stands between the user's code and the event
         for caller in callers if inputs is not None else ():
             package, file = _module_of(caller).partition(".")[0], caller.f_code.co_filename
+            if (event, caller.f_code.co_name) == ("os.mkdir", "mkdtemp"):  # which a worker has wrapped
+                continue
             if package in OURS:
                 return
             if _is_users_file(file) or package == "__main__":
                 break
-            if package in _BYSTANDERS:
+            if f"{_module_of(caller)}.".startswith(_BYSTANDERS) and not _writes(event, args):
                 return
+            if event in ("stat", "lstat") and (package, caller.f_code.co_name) in _RESOLVERS:
+                event = "readlink"
             is_direct = is_direct and "site-packages" not in file
             if not is_direct and caller.f_back and _module_of(caller.f_back).startswith(OURS):
                 break  # the factory is a library's own
@@ -138,17 +152,24 @@ class InputWatch:
         if event.startswith("getcwd"):
             # Many libraries ask in passing, so for them it counts only once they use a path there.
             return inputs.note(DIRECTORY) if is_direct else self._given_to.add(inputs)
-        path = os.fsdecode(os.curdir if args[0] is None else args[0])
+        target = args[1] if event == "os.rename" else args[0]
+        path = os.fsdecode(os.curdir if target is None else target)
         if path.startswith(_SYSTEM_FOLDERS) and not path.startswith("/dev/shm/"):
             return
         if os.path.isabs(path) and not _is_users_folder(os.path.dirname(path)):
             return
-        if inputs in self._given_to and is_inside(path, os.getcwd()):
+        if inputs in self._given_to and event != "readlink" and is_inside(path, os.getcwd()):
             inputs.note(DIRECTORY)
-        if event == "os.mkdir" or (event == "open" and args[2] & (os.O_WRONLY | os.O_CREAT)):
-            inputs.note_written(path)
-        else:
-            inputs.note(LISTING if event in ("os.listdir", "os.scandir") else FILE, path)
+        if _writes(event, args):
+            inputs.note_written(path, appends=event == "open" and bool(args[2] & os.O_APPEND))
+        if event == "os.mkdir" or not _writes(event, args):  # later calls count on a folder being there
+            inputs.note(_KINDS.get(event, FILE), path)
+
+
+def _writes(event: str, args: tuple[Any, ...]) -> bool:
+    if event == "open":
+        return bool(args[2] & (os.O_WRONLY | os.O_CREAT))
+    return event in ("os.mkdir", "os.rename")
 
 
 def _module_of(frame: FrameType) -> str:

@@ -1,6 +1,8 @@
 """What imports and factories have learnt from the disk and the working directory."""
 
 import enum
+import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -118,3 +120,89 @@ def test_a_package_that_takes_a_modules_place(programs):
     for number, file in enumerate(["helper.py", "helper/__init__.py"]):
         programs.write(file, f"K = {number}")
         assert ask(programs)[1] == number
+
+
+PLACES = pytest.mark.parametrize("place", ["VALUE = make()\ndef load(): return VALUE", "load = make"])
+
+
+def write_seg(programs, place, *steps):
+    """The last step is the value. It comes with a serial number, which shows whether it was made again."""
+    body = "; ".join([*steps[:-1], f"return {steps[-1]}, os.urandom(8)"])
+    imports = "import importlib.metadata, logging, os, tempfile\nfrom pathlib import Path"
+    programs.write("seg.py", f"{imports}\ndef make(): {body}\n{place}")
+
+
+@PLACES
+@pytest.mark.parametrize(
+    ("step", "remove"),
+    [
+        ("os.makedirs('out', exist_ok=True)", shutil.rmtree),
+        ("logging.getLogger('a').addHandler(logging.FileHandler('out'))", os.remove),
+    ],
+    ids=["folder", "log"],
+)
+def test_what_later_calls_write_in_is_made_again_if_it_was_deleted(programs, place, step, remove):
+    write_seg(programs, place, step, "1")
+    assert ask(programs) == ask(programs)
+    remove("out")
+    ask(programs)
+    assert os.path.exists("out")
+
+
+@PLACES
+@pytest.mark.parametrize(
+    "save", ["Path('w').write_text('old')", "(Path('t').write_text('old'), os.rename('t', 'w'))"]
+)
+def test_a_cache_that_the_code_wrote_must_stay_as_it_was_left(programs, place, save):
+    write_seg(programs, place, f"os.path.exists('w') or {save}", "Path('w').read_text()")
+    assert ask(programs) == ask(programs)
+    programs.write("w", "new")
+    assert ask(programs)[1][0] == "new"
+
+
+def test_outputs_and_temporary_files_are_no_reason(programs):
+    steps = [
+        "folder = tempfile.TemporaryDirectory(); os.listdir(folder.name); folder.cleanup()",
+        "file = tempfile.NamedTemporaryFile(); Path(file.name).read_text(); file.close()",
+        "os.path.exists('log'); open('log', 'a').close(); Path('result').resolve()",
+    ]
+    write_seg(programs, "load = make", *steps, "len(importlib.metadata.entry_points())")
+    first = ask(programs)
+    programs.write("log", "a line")
+    programs.write("result", "")
+    assert ask(programs) == first
+
+
+@pytest.mark.parametrize("value", ["os.access('x', os.R_OK)", "os.path.lexists('x')", "os.path.realpath(X)"])
+def test_other_ways_to_look_at_a_path(programs, value):
+    write_seg(programs, "load = make", f"X = {os.path.abspath('x')!r}", value)
+    before = ask(programs)[1][0]
+    os.symlink(programs.work, "x")
+    assert ask(programs)[1][0] != before
+
+
+def test_pathlib_of_an_old_python_is_watched_too(programs, bare_env):
+    write_seg(programs, "load = make", "Path('x').exists()")
+    for exists in (False, True):
+        with programs.manager() as manager:
+            env = manager.load("old", bare_env.path)
+            env.launch(persistent=True)
+            assert env.execute(env.resident("seg.py", "load"), "__getitem__", 0) is exists
+        programs.write("x", "")
+
+
+@pytest.mark.needs("index")
+def test_joblibs_processes_do_not_serve_the_next_program(programs, manager, monkeypatch):
+    prefix = manager.create("joblib", {"python": "3.9", "pip": ["joblib"]}).path
+    source = """
+        import joblib, os
+        def run(): return os.getpid(), joblib.Parallel(2)([joblib.delayed(os.getcwd)()])
+    """
+    seg, pids = programs.write("seg.py", source), set()
+    for name in "ab":
+        monkeypatch.chdir(programs.write(f"{name}/file", "").parent)
+        with programs.manager().load("joblib", prefix) as env:
+            env.launch(persistent=True)
+            pid, directories = env.execute(seg, "run")
+        pids.add(pid)
+        assert directories == [os.getcwd()] and len(pids) == 1
