@@ -34,7 +34,7 @@ from ...worker.host_connection import HostConnection, HostGone
 from ...worker.main import hello
 from ...worker.state import WorkerState
 from ..residents import worker as residents
-from . import link
+from . import link, open_files
 from .input_watch import InputWatch
 from .inputs import change_in
 from .left_residents import LeftResidents
@@ -58,6 +58,10 @@ class LastingConnection(HostConnection):
         self._watch = InputWatch()
         self._residents = residents.store = LeftResidents(self._watch)
         self._is_changing_host = self._is_unannounced = False
+
+    def next_order(self) -> Frame | None:
+        self._watch.of_imports.settle()
+        return super().next_order()
 
     def opened(self, frame: Frame) -> Frame:
         message = frame.message
@@ -83,6 +87,7 @@ class LastingConnection(HostConnection):
         finally:
             self._is_changing_host, worker.context = False, context
         self._residents.leave(seconds)
+        open_files.flush_open_files()
         worker.registry_copy.update(describe(self._first_table, worker.host))
         worker.table()
         self._sources.note_other_modules()

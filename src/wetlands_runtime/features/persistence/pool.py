@@ -6,6 +6,7 @@ import contextlib
 import logging
 import os
 import sys
+import threading
 import time
 from typing import Any
 
@@ -16,6 +17,7 @@ from wetlands_transfer.code import classes, search_path
 from wetlands_transfer.code.file_versions import checksum_if_there
 from wetlands_transfer.engine import warn_once
 
+from ...pool import lifetime
 from ...pool.job import Attachment, Job
 from ...pool.local import LocalPool
 from ...pool.options import LaunchOptions
@@ -101,6 +103,13 @@ class PersistentPool(LocalPool):
             super().launch()
         finally:
             self._candidates = []  # a worker that is replaced later is replaced by a new one
+        if (util := sys.modules.get("multiprocessing.util")) and util.process.parent_process():
+            self.closing.when_set(util.Finalize(None, self._leave_from_child, exitpriority=-1).cancel)
+
+    def _leave_from_child(self) -> None:
+        """A forked child of `multiprocessing` ends without its exit handlers."""
+        if all(thread.daemon or thread is threading.current_thread() for thread in threading.enumerate()):
+            lifetime.close(self, may_stay=True)
 
     def new_worker(self, slot: Slot) -> KeptWorker:
         assert self.guardian is not None

@@ -255,3 +255,43 @@ def test_the_command_stops_a_frozen_one(programs, whom):
     os.kill(keeper if whom == "keeper" else pid, signal.SIGSTOP)
     assert main(["workers", "stop", "main"]) == 0 and not is_alive(pid)
     wait_for_end(keeper)
+
+
+@pytest.mark.needs("long")
+def test_files_that_are_left_open_are_flushed(programs):
+    with programs.launched() as env:
+        env.execute(programs.work, "run", "state.setdefault('table', open('table', 'w')).write('row')")
+    assert programs.waiting() and Path("table").read_text() == "row"
+
+
+@pytest.mark.needs("long")
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_a_child_of_multiprocessing_leaves_its_workers(programs, method):
+    source = """
+        import multiprocessing
+        def job():
+            env.launch(persistent=True)
+            say(env.execute("os", "getpid"))
+        if __name__ == "__main__":
+            multiprocessing.get_context(sys.argv[1]).Process(target=job).start()
+    """
+    assert programs.run(source, method) == programs.waiting()
+
+
+@pytest.mark.needs("long")
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells what another process has mapped")
+@pytest.mark.parametrize(
+    ("thread", "is_held"),
+    [
+        ("import tqdm; list(tqdm.tqdm([1]))", False),
+        ("import zarr; zarr.zeros(1)[0]", False),
+        ("state['pool'].submit(int).result()", False),
+        ("state['pool'].submit(time.sleep, 300)", True),
+    ],
+)
+def test_only_a_thread_that_may_write_keeps_an_argument_in_shared_memory(programs, thread, is_held):
+    pool = "from concurrent.futures import ThreadPoolExecutor; state['pool'] = ThreadPoolExecutor()"
+    with programs.launched() as env:
+        text = f"{pool}; state['kept'] = values[0]; {thread}; os.getpid()"
+        pid = env.execute(programs.work, "run", (text, np.arange(1 << 20)))
+    assert bool(leaks.mapped_segments(pid)) == is_held
