@@ -64,7 +64,7 @@ def die_sending(size):
     main = threading.main_thread().ident
 
     def watch():
-        while "piece" not in sys._current_frames()[main].f_locals:
+        while sys._current_frames()[main].f_code.co_name != "_write_large":
             time.sleep(0.0005)
         kill_myself()
 
