@@ -110,3 +110,11 @@ def test_the_tiers_share_out_the_tests_and_a_skip_fails(tmp_path):
 
     _, rest = run_suite(tmp_path, files, "--tier=rest", "test_some.py")
     assert rest == {"by_fixture": "PASSED", "by_parameter[old_env]": "PASSED", "skipping": "FAILED"}
+
+
+def test_of_a_test_with_workers_one_case_is_quick_and_the_others_are_in_the_rest(tmp_path):
+    text = "import pytest\n@pytest.mark.parametrize('n', [1, 2, 3])\ndef test_case(manager, n): pass\n"
+    printed, quick = run_suite(tmp_path, {"test_cases.py": text}, "--tier=quick")
+    _, rest = run_suite(tmp_path, {}, "--tier=rest")
+    assert len(quick) == 1 and sorted([*quick, *rest]) == ["case[1]", "case[2]", "case[3]"]
+    assert "with other parameters (make test-all): 2 tests" in printed

@@ -3,6 +3,8 @@
 A test that needs nothing but one Python and the `test` dependency group is in the quick tier. Any other has
 a `needs` marker, which it gets from its fixtures, from its file's imports, or else by hand. Nothing asks
 what the machine has, so a test is in the same tier everywhere, and one that runs without its needs fails.
+
+Starting workers takes most of the time. So of a test that has workers, only one set of parameters is quick.
 """
 
 import ast
@@ -52,7 +54,7 @@ def pytest_addoption(parser):
         "--tier",
         choices=["quick", "rest", "all"],
         default="all",
-        help="quick: the tests with no `needs`; rest: those with some; all: both (the default)",
+        help="quick: the tests with no `needs`, less repeats; rest: the others; all: both (the default)",
     )
     parser.addoption(
         "--without",
@@ -121,15 +123,19 @@ def pytest_pycollect_makemodule(module_path, parent):
 @pytest.hookimpl(tryfirst=True)  # before -m reads the markers
 def pytest_collection_modifyitems(config, items):
     tier, kept, dropped = config.option.tier, [], []
+    repeats = spare_cases([item for item in items if not needs_of_test(item)])
     for item in items:
         if needs := needs_of_test(item):
             item.add_marker(pytest.mark.needs(*needs))
-        is_kept = not is_unwanted(needs, config) and (needs or tier != "rest")
+        own_tier = "rest" if needs or item in repeats else "quick"
+        is_kept = tier in ("all", own_tier) and not is_unwanted(needs, config)
         (kept if is_kept else dropped).append(item)
         if item.get_closest_marker("slow"):
             config.stash[LEFT_OUT].add(("slow", item.nodeid))
         elif is_unwanted(needs, config):
             config.stash[LEFT_OUT].update((need, item.nodeid) for need in needs)
+        elif tier == "quick" and item in repeats:
+            config.stash[LEFT_OUT].add(("repeat", item.nodeid))
     if config.option.one_case:
         spare = spare_cases(kept)
         kept, dropped = [item for item in kept if item not in spare], [*dropped, *spare]
@@ -180,6 +186,7 @@ def pytest_testnodedown(node):
 
 def pytest_terminal_summary(terminalreporter, config):
     reasons = {need: f"{why} (make test-all)" for need, why in NEEDS.items()}
+    reasons["repeat"] = "repeat a test that has workers, with other parameters (make test-all)"
     if config.option.markexpr.startswith("not slow"):
         reasons["slow"] = "need many gigabytes (make test-slow)"
     lines = []

@@ -131,6 +131,7 @@ def test_errors_and_deaths_are_raised_in_the_consumer_after_the_good_items(env, 
     assert env.execute(TARGETS, "identity", 1) == 1
 
 
+@pytest.mark.needs("long")
 def test_two_thousand_frames_of_8_mib_run_in_constant_memory(env):
     segments = set()
     for number, frame in enumerate(env.stream(GENERATORS, "frames", (2000, 8 << 20), prefetch=2)):
