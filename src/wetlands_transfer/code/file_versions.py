@@ -73,3 +73,15 @@ def drop_doubtful_cache(path: str) -> None:
         # On Windows, st_ctime says when a file was made, and not when it last changed.
         if sys.platform == "win32" or os.stat(cache).st_mtime_ns <= changed:
             os.remove(cache)
+
+
+def drop_all_caches(path: str) -> None:
+    """Remove a file's compiled code for every version of Python, whatever its time."""
+    import glob
+
+    stem = os.path.basename(path)[: -len(".py")]
+    beside = os.path.join(os.path.dirname(path), "__pycache__")
+    for folder in {beside, os.path.dirname(importlib.util.cache_from_source(path))}:
+        for cache in glob.glob(glob.escape(os.path.join(folder, stem)) + ".*.pyc"):
+            with contextlib.suppress(OSError):
+                os.remove(cache)

@@ -7,16 +7,14 @@ while the first host still ran. A user's file is judged by its content, and any 
 from __future__ import annotations
 
 import contextlib
-import glob
 import importlib.machinery
-import importlib.util
 import os
 import sys
 import time
 from types import ModuleType
 from typing import Any
 
-from wetlands_transfer.code.file_versions import SourceFile
+from wetlands_transfer.code.file_versions import SourceFile, drop_all_caches
 from wetlands_transfer.code.locations import is_users
 
 _METADATA = (".dist-info", ".egg-info", ".egg-link", ".egg", ".pth")
@@ -90,12 +88,7 @@ def drop_compiled(paths: list[str]) -> None:
     """A new worker would trust the old compiled code of an edited file that has kept its size and time."""
     for path in paths:
         if path.endswith(".py") and is_users(path):
-            stem = os.path.basename(path)[: -len(".py")]
-            beside = os.path.join(os.path.dirname(path), "__pycache__")
-            for folder in {beside, os.path.dirname(importlib.util.cache_from_source(path))}:
-                for cache in glob.glob(glob.escape(os.path.join(folder, stem)) + ".*.pyc"):
-                    with contextlib.suppress(OSError):
-                        os.remove(cache)
+            drop_all_caches(path)
 
 
 def _state_of(path: str) -> object:

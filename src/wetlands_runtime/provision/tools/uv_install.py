@@ -14,6 +14,8 @@ from pathlib import Path
 
 from packaging.utils import canonicalize_name
 
+from wetlands_transfer.code.file_versions import drop_all_caches
+
 from ..errors import ProvisionError
 from ..prefix import Prefix
 from . import installed_files
@@ -71,6 +73,7 @@ def install_whole(
     for name in set(altered) - cleaned:
         message = f"warning: uv's cache has changed files of {name}. Build again when you have a network."
         report(uv.name, message, level=logging.WARNING)
+    _drop_earlier_bytecode(prefix, packages)
 
     def rank(name: str) -> tuple[int, str]:
         return (order.index(name) if name in order else -1), name
@@ -80,6 +83,14 @@ def install_whole(
         uv.ask(["pip", "uninstall", f"--python={prefix.python}", winner])
         uv.run(f"installing {winner} again, over the files of its rivals", arguments)
     return lines
+
+
+def _drop_earlier_bytecode(prefix: Prefix, packages: dict[str, installed_files.Files]) -> None:
+    """uv leaves a top-level module's, which Python trusts for a new text of the same size and second."""
+    sites = set(prefix.site_folders)
+    for path in (Path(path) for files in packages.values() for path in files if path.endswith(".py")):
+        if path.parent in sites:
+            drop_all_caches(str(path))
 
 
 def _damaged_in_cache(uv: Uv, error: str) -> set[str]:

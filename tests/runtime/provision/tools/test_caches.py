@@ -134,6 +134,8 @@ def test_installing_a_folder_again_in_a_loaded_venv_installs_its_edits(builder, 
     for text in ("first", "again"):
         write(project / "src/lily.py", f"VERSION = {text!r}\n")
         env.install({"local": [{"path": project, "editable": False}]})
+        (module,) = env.path.glob("**/site-packages/lily.py")
+        os.utime(module, (1e9, 1e9))  # as if both were installed within one second
         assert versions(env, "lily") == [text]
 
 
